@@ -1,0 +1,76 @@
+"""Dates as people write them, turned into days since 1970."""
+
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .cells import Cell
+from .options import DateOrder
+
+_TIME = r"(?P<time>(?:T|,? +)\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TIME}", re.IGNORECASE)
+_YEAR_LAST = re.compile(
+    r"(?!\d\.\d\d?\.\d\d$|\d\d\.\d\.\d\d$)"  # 1.2.10 is a version
+    rf"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)(?P<year>\d{{4}}|\d\d){_TIME}",
+    re.IGNORECASE,
+)
+_MONTH_NAME = re.compile(
+    rf"(?:\d\d?[- ]{_MONTH}[- ](?:\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}){_TIME}", re.IGNORECASE
+)
+
+
+def is_date(cell: Cell) -> bool:
+    text = str(cell).strip()
+    return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME))
+
+
+def shown_order(cells: Iterable[Cell]) -> DateOrder | None:
+    """The order that a date such as 31/01/2024 proves. Dates with dots are day first."""
+    for cell in cells:
+        date = _YEAR_LAST.fullmatch(str(cell).strip())
+        if date and int(date["second"]) > 12:
+            return "month-first"
+        if date and (int(date["first"]) > 12 or date["mark"] == "."):
+            return "day-first"
+    return None
+
+
+def is_ambiguous(cell: Cell) -> bool:
+    """Whether the order of day and month matters to a date."""
+    date = _YEAR_LAST.fullmatch(str(cell).strip())
+    return date is not None and int(date["first"]) != int(date["second"])
+
+
+def parse_dates(cells: Sequence[Cell], order: DateOrder) -> np.ndarray:
+    """Days since 1970 in UTC, with the time of day as a fraction; NaN for what is no date."""
+    texts = pd.Series([_unambiguous(cell, order) for cell in cells], dtype=object)
+    days = _days(texts, "ISO8601")
+    rest = np.isnan(days) & texts.notna().to_numpy()
+    days[rest] = _days(texts[rest], "mixed")  # slow, so only for month names and am or pm
+    return days
+
+
+def _unambiguous(cell: Cell, order: DateOrder) -> str | None:
+    text = str(cell).strip()
+    date = _YEAR_LAST.fullmatch(text)
+    if date is None:
+        return text if is_date(text) else None
+    day, month = int(date["first"]), int(date["second"])
+    if order == "month-first":
+        day, month = month, day
+    year = int(date["year"])
+    if len(date["year"]) == 2:
+        year += 2000 if year < 69 else 1900  # as strptime has it
+    return f"{year:04}-{month:02}-{day:02}{date['time'] or ''}" if month <= 12 else None
+
+
+def _days(texts: pd.Series, form: str) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # advice to programmers on giving a format
+        moments = pd.to_datetime(texts, format=form, utc=True, errors="coerce")
+    stamps = moments.dt.tz_localize(None).to_numpy().astype("datetime64[ms]")
+    return (stamps - np.datetime64(0, "ms")) / np.timedelta64(1, "D")

@@ -1,0 +1,136 @@
+"""Fitted encoders: each turns one column into inputs of the network. Their fields are stored."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .cells import counted, exact_key, listed, loose_key, quoted
+from .parser import Parser
+from .table import Column
+
+_CYCLE_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}
+_FARTHEST = 1e6  # standard deviations; keeps a wild value finite in float32
+
+
+@dataclass(frozen=True)
+class Number:
+    """A standardised number; then, if the training rows had gaps, a 1 where one was filled."""
+
+    kind: ClassVar[str] = "number"
+    name: str
+    unit: str
+    fill: float
+    mean: float
+    scale: float
+    marks_missing: bool
+
+    @classmethod
+    def fit(cls, name: str, unit: str, values: np.ndarray) -> "Number":
+        gaps = np.isnan(values)
+        fill = float(np.median(values[~gaps]))
+        filled = np.where(gaps, fill, values)
+        scale = float(filled.std()) if np.ptp(filled) else 0.0
+        return cls(name, unit, fill, float(filled.mean()), scale or 1.0, bool(gaps.any()))
+
+    @property
+    def width(self) -> int:
+        return 1 + self.marks_missing
+
+    def parse(self, column: Column, parser: Parser) -> np.ndarray:
+        return parser.numbers(column, self.unit)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        gaps = np.isnan(values)
+        with np.errstate(over="ignore"):
+            scaled = (np.where(gaps, self.fill, values) - self.mean) / self.scale
+        return np.column_stack([scaled.clip(-_FARTHEST, _FARTHEST), gaps][: self.width])
+
+    def summary(self) -> str:
+        return f"number{f' in {self.unit}' if self.unit else ''}, standardised"
+
+    def remark(self, column: Column, values: np.ndarray) -> str:
+        gaps = int(np.isnan(values).sum())
+        return f"{counted(gaps, 'missing value')} filled with the training median" if gaps else ""
+
+
+@dataclass(frozen=True)
+class Date(Number):
+    """Days since 1970 as a Number, then a sine and a cosine for each cycle."""
+
+    kind: ClassVar[str] = "date"
+    cycles: list[str]
+
+    @classmethod
+    def fit(cls, name: str, unit: str, values: np.ndarray) -> "Date":
+        days = values[~np.isnan(values)]
+        # A cycle is of use where the dates fill much of it and fall at different points in it.
+        cycles = [
+            cycle
+            for cycle, length in _CYCLE_DAYS.items()
+            if np.ptp(days) > length / 2 and np.ptp(days % length) > length / 100
+        ]
+        return cls(**vars(Number.fit(name, unit, values)), cycles=cycles)
+
+    @property
+    def width(self) -> int:
+        return super().width + 2 * len(self.cycles)
+
+    def parse(self, column: Column, parser: Parser) -> np.ndarray:
+        return parser.dates(column)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        angles = [2 * np.pi * values / _CYCLE_DAYS[cycle] for cycle in self.cycles]
+        waves = [np.nan_to_num(wave(angle)) for angle in angles for wave in (np.sin, np.cos)]
+        trend = super().encode(values)[:, : 1 + self.marks_missing]
+        return np.column_stack([trend, *waves])
+
+    def summary(self) -> str:
+        return "date, as a trend" + (
+            f" and the time of {listed(self.cycles)}" if self.cycles else ""
+        )
+
+
+@dataclass(frozen=True)
+class Category:
+    """One input for each category. "" stands for missing, and an unseen one gives all zeros."""
+
+    kind: ClassVar[str] = "category"
+    name: str
+    categories: list[str]
+    exact: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.categories)
+
+    def parse(self, column: Column, parser: Parser) -> np.ndarray:
+        """(rows,) of indices into the categories, with -1 for an unseen one."""
+        known = {key: index for index, key in enumerate(self.categories)}
+        keys = category_keys(column, parser, self.exact)
+        return np.array([known.get(key, -1) for key in keys])[column.codes]
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        return values[:, None] == np.arange(self.width)
+
+    def summary(self) -> str:
+        names = (quoted(key) if key else "missing" for key in self.categories)
+        return f"{self.width} categories, one input each: {listed(names, most=4)}"
+
+    def remark(self, column: Column, values: np.ndarray) -> str:
+        unseen = column.codes[values < 0]
+        if not len(unseen):
+            return ""
+        names = listed((quoted(column.values[code]) for code in np.unique(unseen)), most=4)
+        return f"{counted(len(unseen), 'row')} with a category unseen in training ({names})"
+
+
+def category_keys(column: Column, parser: Parser, exact: bool) -> list[str]:
+    """The category of each distinct value. ``exact`` keeps letter case, and NA as a category."""
+    missing = column.among(frozenset(parser.found.missing) if exact else parser.missing_categories)
+    key = exact_key if exact else loose_key
+    return ["" if gap else key(value) for value, gap in zip(column.values, missing, strict=True)]
+
+
+Encoder = Number | Category
+ENCODERS: dict[str, type[Encoder]] = {"number": Number, "date": Date, "category": Category}

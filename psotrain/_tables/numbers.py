@@ -1,0 +1,105 @@
+"""Numbers as people write them: either decimal mark, thousands separators, a unit."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+import numpy as np
+
+from .cells import Cell
+from .options import DecimalMark
+
+_CURRENCY = r"[$€£¥₹₩₽]"
+_WORD = r"[^\W\d_]{1,8}[23]?"
+_PARTS = re.compile(
+    rf"(?P<sign>[-+]?) ?(?P<currency>{_CURRENCY})? ?(?P<late_sign>-?)"
+    r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]{0,400}[0-9])?\.?)(?P<exponent>[eE][-+]?[0-9]+)?"
+    rf" ?(?P<unit>%|°|{_CURRENCY}|°?{_WORD}(?:/{_WORD})?)?"
+)
+# Groups of two allow for the Indian 12,34,567.
+_DIGITS = {
+    ".": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[,' ]\d{2,3})*[,' ]\d{3})(?:\.\d*)?"),
+    ",": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,\d+)?"),
+}
+_TO_PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
+_VOTES = 25
+
+
+def _parts(text: str) -> re.Match[str] | None:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    text = text.strip()
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = "-" + text[1:-1]
+    return _PARTS.fullmatch(text)
+
+
+def _marks(cell: Cell) -> list[DecimalMark]:
+    """The decimal marks under which a text is a number."""
+    parts = _parts(cell) if isinstance(cell, str) else None
+    marks: tuple[DecimalMark, ...] = (".", ",")
+    return [mark for mark in marks if parts and _DIGITS[mark].fullmatch(parts["digits"])]
+
+
+def _unit(parts: re.Match[str]) -> str:
+    return (parts["currency"] or "") + (parts["unit"] or "")
+
+
+def unit_of(cell: Cell) -> str | None:
+    """The unit of a number, "" for a bare one, and None for what is no number."""
+    if not isinstance(cell, str):
+        return ""
+    parts = _parts(cell)
+    return _unit(parts) if parts and _marks(cell) else None
+
+
+def is_number(cell: Cell) -> bool:
+    return unit_of(cell) is not None
+
+
+def shown_mark(cells: Iterable[Cell]) -> DecimalMark | None:
+    """The decimal mark that values such as 0,5 or 1,234.5 prove; 1,234 proves nothing."""
+    readings = (_marks(cell) for cell in cells if _has_mark(cell))
+    votes = Counter(islice((marks[0] for marks in readings if len(marks) == 1), _VOTES))
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def is_ambiguous(cell: Cell) -> bool:
+    """Whether a value is one number with a decimal point and another with a decimal comma."""
+    return _has_mark(cell) and len(_marks(cell)) == 2
+
+
+def _has_mark(cell: Cell) -> bool:
+    return isinstance(cell, str) and ("." in cell or "," in cell)
+
+
+def parse_numbers(cells: Sequence[Cell], mark: DecimalMark, unit: str) -> np.ndarray:
+    """The value of each cell; NaN for what is no number, or has a unit other than ``unit``."""
+    try:
+        return _parse_plain(cells, mark)
+    except (ValueError, OverflowError):
+        return np.array([_parse(cell, mark, unit) for cell in cells], dtype=np.float64)
+
+
+def _parse_plain(cells: Sequence[Cell], mark: DecimalMark) -> np.ndarray:
+    """The usual column, ten times as fast: every cell is as Python itself would write it."""
+    texts = "".join(cell for cell in cells if isinstance(cell, str))
+    if "_" in texts or (mark == "," and "." in texts):
+        raise ValueError("float() would accept these and misread them")
+    if mark == ",":
+        cells = [cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells]
+    return np.fromiter(map(float, cells), np.float64, len(cells))
+
+
+def _parse(cell: Cell, mark: DecimalMark, unit: str) -> float:
+    if not isinstance(cell, str):
+        return float(str(cell))  # by way of text, a huge integer gives infinity and no error
+    parts = _parts(cell)
+    if not parts or _unit(parts) not in ("", unit) or not _DIGITS[mark].fullmatch(parts["digits"]):
+        return np.nan
+    sign = "-" if "-" in (parts["sign"], parts["late_sign"]) else ""
+    value = float(sign + parts["digits"].translate(_TO_PLAIN[mark]) + (parts["exponent"] or ""))
+    return value / 100 if parts["unit"] == "%" else value  # as a spreadsheet stores it

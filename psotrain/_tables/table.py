@@ -1,0 +1,108 @@
+"""A table of raw cells with named columns, before any column has a type."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .cells import Cell, listed, loose_key, quoted, spelling
+from .options import TableError
+
+
+class Row(NamedTuple):
+    """A row of a file, with the number that an editor or a spreadsheet shows for it."""
+
+    number: int
+    cells: list[Cell]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as its distinct values, so that each spelling is parsed once."""
+
+    name: str
+    values: list[Cell]  # in order of first appearance
+    codes: np.ndarray  # (rows,) indices into values
+    row_numbers: np.ndarray  # (rows,)
+
+    def among(self, spellings: frozenset[str]) -> np.ndarray:
+        """Which values are one of these lower-case spellings: (values,) of bool."""
+        return np.array([text in spellings for text in self._lowered], dtype=bool)
+
+    @cached_property
+    def _lowered(self) -> list[str]:
+        return [
+            value.strip().lower() if isinstance(value, str) else spelling(value)
+            for value in self.values
+        ]
+
+    def counts(self) -> np.ndarray:
+        """How many rows hold each value: (values,)."""
+        return np.bincount(self.codes, minlength=len(self.values))
+
+    def locate(self, value: int) -> str:
+        """Where a value first stands, as the opening of a message."""
+        row = self.row_numbers[np.argmax(self.codes == value)]
+        return f"row {row}, column {quoted(self.name)}: {quoted(self.values[value])}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The data rows of a file. ``notes`` tell the user of each guess and each row left out."""
+
+    names: list[str]
+    cells: np.ndarray  # (rows, columns) of Cell
+    row_numbers: np.ndarray  # (rows,)
+    notes: list[str] = field(default_factory=list)
+    has_header: bool = True
+    delimiter: str | None = None
+    exhaustive: bool = False  # the rows are every case there is, as in a truth table
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def column(self, index: int) -> Column:
+        codes, values = pd.factorize(self.cells[:, index].astype(object))
+        return Column(self.names[index], values.tolist(), codes, self.row_numbers)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(self, cells=self.cells[rows], row_numbers=self.row_numbers[rows])
+
+    def find(self, name: str) -> int | None:
+        """The column of this name; failing that, the only one that differs in letter case."""
+        if spelling(name) in self.names:
+            return self.names.index(spelling(name))
+        key = loose_key(name)
+        matches = [index for index, other in enumerate(self.names) if loose_key(other) == key]
+        return matches[0] if len(matches) == 1 else None
+
+    def require(self, name: str, flag: str) -> int:
+        """The column that a flag gives by name, or by its position counted from 1."""
+        index = self.find(name)
+        if index is not None:
+            return index
+        if name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        raise TableError(
+            f"{flag} {quoted(name)} is not a column. The columns are {self.listing()}. "
+            "If those are not the names, give their row with --header-row."
+        )
+
+    def listing(self) -> str:
+        return listed(map(quoted, self.names), most=30)
+
+
+def unique_names(header: Iterable[Cell]) -> list[str]:
+    """A name for each column: ``column 3`` for a blank one, ``size (2)`` for a repeat."""
+    names: dict[str, None] = {}
+    for position, cell in enumerate(header, start=1):
+        name = stem = spelling(cell) or f"column {position}"
+        copy = 1
+        while name in names:
+            copy += 1
+            name = f"{stem} ({copy})"
+        names[name] = None
+    return list(names)

@@ -1,0 +1,253 @@
+"""A file as people really save it gives the clean file's result, or a message naming the cause."""
+
+import datetime
+import io
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from psotrain._tables import binary, options, read
+from psotrain._tables.options import ReadOptions, TableError
+from psotrain._tables.prepare import prepare
+from psotrain._tables.read import read_table
+
+NAMES = ["length", "price", "city", "day", "kind"]
+CITIES = ["Zürich", "São Paulo", "New York"]
+ROWS = [
+    [
+        "" if i == 3 else f"{1 + i * 7 % 11 / 4:.2f}",
+        f"{900.5 + i * 371 % 4000:.1f}",
+        CITIES[i % 3],
+        str(datetime.date(2024, 1, 2) + datetime.timedelta(days=17 * i)),
+        "café" if i % 2 else "tea",
+    ]
+    for i in range(24)
+]
+
+
+def text(rows=ROWS, names=NAMES, delimiter=","):
+    return "".join(delimiter.join(row) + "\n" for row in ([names] if names else []) + rows)
+
+
+def changed(change, *columns):
+    return [[change(c) if i in columns and c else c for i, c in enumerate(row)] for row in ROWS]
+
+
+def dated(form):
+    return text(changed(lambda cell: f"{datetime.date.fromisoformat(cell):{form}}", 3))
+
+
+def grouped(thousands, decimal):
+    marks = str.maketrans({",": thousands, ".": decimal})
+    return changed(lambda cell: f'"{float(cell):,}"'.translate(marks), 0, 1)
+
+
+def frame():
+    return pd.read_csv(io.StringIO(text()), parse_dates=["day"])
+
+
+def workbook(sheets, **placing):
+    file = io.BytesIO()
+    with pd.ExcelWriter(file, engine="openpyxl") as writer:
+        for name, sheet in sheets.items():
+            sheet.to_excel(writer, sheet_name=name, index=False, **placing)
+    return file.getvalue()
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    path = tmp_path_factory.mktemp("forms") / "table"
+
+    def load(content, **flags):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return prepare(read_table(str(path), ReadOptions(**flags)), ReadOptions(**flags))
+
+    return load
+
+
+CLEAN = text()
+NUMBERED = [[str(i), *row] for i, row in enumerate(ROWS, start=1)]
+# Each form, with what the report must say of it.
+FORMS = {
+    "byte-order mark": (CLEAN.encode("utf-8-sig"), ""),
+    "UTF-16": (CLEAN.encode("utf-16"), ""),
+    "UTF-16 without a mark": (CLEAN.encode("utf-16-be"), ""),
+    "UTF-32": (CLEAN.encode("utf-32"), ""),
+    "cp1252": (CLEAN.encode("cp1252"), "cp1252, which gives 'Zürich'"),
+    "separate accents": (unicodedata.normalize("NFD", CLEAN), ""),
+    "tabs": (text(delimiter="\t"), ""),
+    "bars": (text(delimiter="|"), ""),
+    "declared delimiter": ("sep=:\n" + text(delimiter=":"), ""),
+    "decimal commas": (text(delimiter=";").replace(".", ","), "decimal comma"),
+    "decimal commas, no header": (text(names=None, delimiter=";").replace(".", ","), "no header"),
+    "thousands commas": (text(grouped(",", ".")), ""),
+    "thousands points": (text(grouped(".", ","), delimiter=";"), "decimal comma"),
+    "thousands spaces": (text(grouped("\u202f", ","), delimiter=";"), "decimal comma"),
+    "thousands apostrophes": (text(grouped("'", ".")), ""),
+    "exponents": (text(changed(lambda cell: f"{float(cell):E}", 0, 1)), ""),
+    "currency": (text(changed(lambda cell: f"${cell}", 1)), "number in $"),
+    "units in cells": (text(changed(lambda cell: f"{cell} cm", 0)), "number in cm"),
+    "CRLF": (CLEAN.replace("\n", "\r\n"), ""),
+    "CR": (CLEAN.replace("\n", "\r"), ""),
+    "mixed line ends": (CLEAN.replace("\n", "\r\n", 5).rstrip(), ""),
+    "blank rows": (text([*ROWS[:2], [], [" "], [""] * 5, *ROWS[2:], []]), "rows 4, 5, 6: blank"),
+    "title": ("Sales, 2024\n\n" + CLEAN, "row 1: above"),
+    "padded title": ("Sales,,,,\nExported,2024-05-01,,,\n" + CLEAN, "rows 1, 2: above"),
+    "title and no header": ("Sales\n" + text(names=None), "row 1: above"),
+    "group names": ("size,size,place,time,label\n" + CLEAN, "row 1: above"),
+    "units row": (text([["cm", "EUR", "", "", ""], *ROWS]), "row 2: units"),
+    "totals": (CLEAN + "Total,99999,,,\n", "row 26: totals"),
+    "no header": (text(names=None), "no header"),
+    "numbers for names": (text(names=list("01234")), ""),
+    "stray spaces": (CLEAN.replace(",", " , ").replace("\n", " \n"), ""),
+    "spaces around quotes": (text(changed(lambda cell: f' "{cell}" ', 2)), ""),
+    "trailing delimiter": (CLEAN.replace("\n", ",\n"), ""),
+    "letter case": (CLEAN.replace("tea", "TEA", 1).replace("New", "new", 1), "count as one"),
+    "saved index": (text(NUMBERED, ["", *NAMES]), "saved index"),
+    "index saved twice": (text(NUMBERED, ["Unnamed: 0", *NAMES]), "saved index"),
+    "row names of R": (text(NUMBERED), "saved index"),
+    "identifier": (text(NUMBERED, ["Order ID", *NAMES]), "identifier"),
+    "day first": (dated("%d/%m/%Y"), "day-first"),
+    "month first": (dated("%m/%d/%y"), "month-first"),
+    "dates with dots": (dated("%d.%m.%Y"), "day-first"),
+    "month names": (dated("%d %b %Y"), ""),
+    "dates with a zone": (dated("%Y-%m-%dT01:00:00+01:00"), ""),
+    "xlsx": (lambda: workbook({"data": frame()}), ""),
+    "xlsx with margins": (lambda: workbook({"data": frame()}, startrow=2, startcol=1), ""),
+    "xlsx with notes": (lambda: workbook({"a": pd.DataFrame(["hi"]), "b": frame()}), "sheet 'b'"),
+    "Parquet": (lambda: frame().to_parquet(), ""),
+    "Parquet with an index": (lambda: frame().set_axis(np.arange(24) ** 2).to_parquet(), "index"),
+} | {
+    f"missing as {spelt}": (CLEAN.replace("\n,", f"\n{spelt},"), "1 missing value")
+    for spelt in ("NA", "n/a", "NaN", "NULL", "None", "#DIV/0!", "?", "-")
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_form_gives_the_clean_result(load, form):
+    content, said = FORMS[form]
+    dataset = load(content() if callable(content) else content)
+    assert dataset.fingerprint() == load(CLEAN).fingerprint()
+    assert dataset.preprocessing.target.labels == ["café", "tea"]
+    assert said in " ".join([*dataset.notes, *dataset.descriptions.values()])
+
+
+RUSSIAN = CLEAN.replace("ü", "u").replace("ã", "a").replace("café", "кофе")
+WHOLE = changed(lambda cell: str(1000 + int(float(cell) * 4) % 9000), 0, 1)
+POINTED = [[re.sub(r"^(\d)(\d{3})$", r"\1.\2", cell) for cell in row] for row in WHOLE]
+EARLY = changed(lambda cell: f"{cell[:8]}{int(cell[8:]) % 12 + 1:02}", 3)
+SLASHED = re.sub(r"(\d{4})-(\d\d)-(\d\d)", r"\2/\3/\1", text(EARLY))
+# Each doubt: the file, the message, the flags that settle it, and the clean equal.
+DOUBTS = {
+    "code page": (RUSSIAN.encode("cp1251"), "row 3.*--encoding", {"encoding": "cp1251"}, RUSSIAN),
+    "1.234": (text(POINTED, delimiter=";"), "row 2.*--decimal", {"decimal": ","}, text(WHOLE)),
+    "01/02": (SLASHED, "row 2.*--date-order", {"date_order": "month-first"}, text(EARLY)),
+    "a word among numbers": (
+        CLEAN.replace("\n,", "\nlost,"),
+        "row 5, column 'length': 'lost'.*--missing",
+        {"missing": ["Lost"]},
+        CLEAN,
+    ),
+    "infinity": (CLEAN.replace("\n,", "\ninf,"), "row 5.*'inf'", {"missing": ["inf"]}, CLEAN),
+    "a long row": (CLEAN + "1,2,3,4,5,6\n", "row 26 has 6.*--skip-row", {"skip_row": [26]}, CLEAN),
+    "another delimiter": (text(delimiter="~"), "--delimiter", {"delimiter": "~"}, CLEAN),
+    "years for names": (
+        text([row[:2] + row[4:] for row in ROWS], ["2023", "2024", "kind"]),
+        "--header-row 1",
+        {"header_row": 1},
+        text([row[:2] + row[4:] for row in ROWS], ["a", "b", "kind"]),
+    ),
+    "two sheets": (
+        lambda: workbook({"old": frame()[:20], "new": frame()}),
+        "'old', 'new'.*--sheet",
+        {"sheet": "NEW"},
+        CLEAN,
+    ),
+}
+
+
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_doubt_names_the_flag_that_settles_it(load, doubt):
+    content, message, flags, clean = DOUBTS[doubt]
+    content = content() if callable(content) else content
+    with pytest.raises(TableError, match=message):
+        load(content)
+    assert load(content, **flags).fingerprint() == load(clean).fingerprint()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "empty"),
+        (text([]), "no rows"),
+        (CLEAN.replace("tea", '"tea', 1), "row 2.*quotation mark"),
+        (CLEAN.encode().replace("é".encode(), b"\xe9", 1), "row 3 is not valid UTF-8"),
+        (CLEAN.replace("2024-01-19", "2024-02-30"), "row 3.*not a date"),
+        (b"PK\x03\x04 cut short", "not an xlsx workbook"),
+        (b"PAR1\0\0 cut short", "not a Parquet file"),
+        (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
+        (bytes(range(256)), "not a text table"),
+    ],
+    ids=range(9),
+)
+def test_broken_file_is_named(load, content, message):
+    with pytest.raises(TableError, match=message):
+        load(content)
+
+
+@pytest.mark.parametrize("form", ["tabs", "xlsx", "Parquet"])
+@pytest.mark.parametrize(
+    ("module", "limit"),
+    [(read, "MAX_FILE_BYTES"), (options, "MAX_CELLS"), (options, "MAX_COLUMNS")],
+)
+def test_size_limits(load, monkeypatch, form, module, limit):
+    content = FORMS[form][0]
+    monkeypatch.setattr(module, limit, 4)
+    with pytest.raises(TableError, match=r"limit.*fewer"):
+        load(content() if callable(content) else content)
+
+
+def test_workbook_that_unpacks_past_the_limit(load, monkeypatch):
+    monkeypatch.setattr(binary, "_MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(TableError, match="unpacks"):
+        load(workbook({"data": frame()}))
+
+
+CELLS = st.one_of(
+    st.sampled_from(["", "NA", "1", "2", "1,234", "1.5", "1e999", "1e-320", "5%", "a", "Total"]),
+    st.sampled_from(["01/02/2024", "2024-13-01", "0001-01-01", "31 Feb 24", '"', "\0", "(", "²"]),
+    st.text(max_size=4),
+)
+GRIDS = st.builds(
+    lambda rows, delimiter: text(rows, None, delimiter).encode(),
+    st.integers(1, 4).flatmap(lambda n: st.lists(st.lists(CELLS, min_size=n, max_size=n))),
+    st.sampled_from(",;\t"),
+)
+
+
+@st.composite
+def damaged(draw):
+    content = FORMS[draw(st.sampled_from(list(FORMS)))][0]
+    content = content() if callable(content) else content
+    content = content.encode() if isinstance(content, str) else content
+    start = draw(st.integers(0, len(content)))
+    return (
+        content[:start] + draw(st.binary(max_size=3)) + content[start + draw(st.integers(0, 9)) :]
+    )
+
+
+@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@given(st.one_of(st.binary(max_size=40), GRIDS, damaged()))
+def test_any_file_gives_finite_arrays_or_a_table_error(load, content):
+    try:
+        dataset = load(content)
+    except TableError:
+        return
+    assert np.isfinite(dataset.inputs).all()
+    assert np.isfinite(dataset.targets).all()
+    assert dataset.inputs.shape == (len(dataset.targets), dataset.preprocessing.width)
