@@ -1,0 +1,32 @@
+"""Train PyTorch modules with particle swarm optimisation, without gradients."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from psotrain._doors.minimize import minimize
+    from psotrain._doors.optimizer import PSO
+    from psotrain._doors.swarm import Swarm
+    from psotrain._doors.trainer import PSOTrainer
+    from psotrain._run.result import Result
+
+__all__ = ["PSO", "PSOTrainer", "Result", "Swarm", "minimize"]
+
+# Names load on first use, so that `psotrain --help` does not wait for torch.
+_HOMES = {
+    "PSO": "_doors.optimizer",
+    "PSOTrainer": "_doors.trainer",
+    "Result": "_run.result",
+    "Swarm": "_doors.swarm",
+    "minimize": "_doors.minimize",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'psotrain' has no attribute {name!r}")
+    return getattr(_import_module(f"psotrain.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,186 @@
+"""Where batches come from. A source's place in its order is a small dict that can be saved."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from psotrain._data.convert import count_rows, fingerprint, to_batch
+from psotrain._scoring.network import Batch, take_rows
+from psotrain._scoring.weights import Weights
+from psotrain._seeding import seeded
+
+#: Rows passed through the model at a time when all the data is scored.
+_PASS_ROWS = 4096
+_ASSUMED_BATCHES = 100
+
+
+class Draw(NamedTuple):
+    """A batch. If it was cut from a table: that table, and which rows."""
+
+    batch: Batch
+    table: Batch | None = None
+    rows: Tensor | None = None
+
+
+def new_order(seed: int | None) -> dict[str, Any]:
+    state = np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(1)
+    return {"seed": int(state[0]), "epoch": 0, "cursor": 0, "generators": None}
+
+
+def _seed(order: dict[str, Any], *place: int) -> int:
+    return int(np.random.SeedSequence([order["seed"], *place]).generate_state(1)[0])
+
+
+class Table:
+    """Tensors in memory, whole or in shuffled batches of equal size."""
+
+    def __init__(self, data: Batch, names: tuple[str, str] = ("X", "y")) -> None:
+        self.data, self.rows = data, count_rows(data, names)
+        self.batch_size = self.rows
+        self._shuffled: tuple[tuple[int, int], Tensor] | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.batch_size >= self.rows
+
+    @property
+    def batches(self) -> int:
+        return 1 if self.is_whole else self.rows // self.batch_size
+
+    def identity(self) -> int:
+        return fingerprint(self.data, sampled=True)
+
+    def sample(self, order: dict[str, Any]) -> Batch:
+        return self.data if self.is_whole else take_rows(self.data, slice(self.batch_size))
+
+    def draw(self, order: dict[str, Any]) -> Draw:
+        if self.is_whole:
+            return Draw(self.data)
+        if order["cursor"] >= self.batches:
+            order.update(epoch=order["epoch"] + 1, cursor=0)
+        key = (order["seed"], order["epoch"])
+        if self._shuffled is None or self._shuffled[0] != key:
+            shuffle = np.random.default_rng(key).permutation(self.rows)
+            self._shuffled = key, torch.from_numpy(shuffle)
+        rows = self._shuffled[1].narrow(0, order["cursor"] * self.batch_size, self.batch_size)
+        order["cursor"] += 1
+        return Draw(take_rows(self.data, rows), self.data, rows)
+
+    def everything(self, order: dict[str, Any]) -> Iterator[Batch]:
+        size = max(self.batch_size, _PASS_ROWS)
+        if size >= self.rows:
+            return iter([self.data])
+        return (take_rows(self.data, slice(at, at + size)) for at in range(0, self.rows, size))
+
+
+class Loader:
+    """Anything that can be looped over again and again, such as a DataLoader.
+
+    Its shuffling draws on seeds from the order, and so repeats after a resume.
+    """
+
+    is_whole = False
+
+    def __init__(self, loader: Iterable[Any], like: Weights) -> None:
+        if isinstance(loader, Iterator):
+            raise ValueError(
+                "a generator or iterator is spent after one pass, and fit needs many; pass a "
+                "DataLoader or list(generator), or call step for each batch"
+            )
+        self._loader, self._like = loader, like
+        owners = (loader, getattr(loader, "sampler", None))
+        found = (getattr(owner, "generator", None) for owner in owners)
+        self._generators = [each for each in found if isinstance(each, torch.Generator)]
+        self._epoch: Iterator[Batch] | None = None
+        try:
+            self.batches = len(loader) if isinstance(loader, Sized) else _ASSUMED_BATCHES
+        except TypeError:
+            self.batches = _ASSUMED_BATCHES
+
+    def identity(self) -> int:
+        return self.batches
+
+    def _pass(self, order: dict[str, Any], *place: int) -> Iterator[Batch]:
+        with seeded(_seed(order, *place)):
+            items = iter(self._loader)
+        index = 0
+        while True:
+            with seeded(_seed(order, *place, index + 1)):
+                item = next(items, None)
+            if item is None:
+                break
+            batch = to_batch(*_inputs_and_target(item), self._like)
+            count_rows(batch)
+            yield batch
+            index += 1
+        if not index:
+            raise ValueError("the loader is empty: it gave no batches")
+
+    @contextmanager
+    def _aside(self) -> Iterator[None]:
+        """A look at the data that does not move the loader's own generators."""
+        states = [generator.get_state() for generator in self._generators]
+        try:
+            for generator in self._generators:
+                generator.manual_seed(0)
+            yield
+        finally:
+            for generator, state in zip(self._generators, states, strict=True):
+                generator.set_state(state)
+
+    def sample(self, order: dict[str, Any]) -> Batch:
+        with self._aside():
+            return next(self._pass(order, 0))
+
+    def everything(self, order: dict[str, Any]) -> Iterator[Batch]:
+        if getattr(self._loader, "persistent_workers", False):
+            # Such a loader has one iterator, which this pass rewinds.
+            self._epoch = None
+        with self._aside():
+            yield from self._pass(order, 0)
+
+    def draw(self, order: dict[str, Any]) -> Draw:
+        while True:
+            if self._epoch is None:
+                self._epoch = self._open(order)
+            if (batch := next(self._epoch, None)) is not None:
+                order["cursor"] += 1
+                return Draw(batch)
+            self._epoch = None
+            order.update(epoch=order["epoch"] + 1, cursor=0, generators=None)
+
+    def _open(self, order: dict[str, Any]) -> Iterator[Batch]:
+        if order["generators"] is None:
+            order["generators"] = [generator.get_state() for generator in self._generators]
+        for generator, state in zip(self._generators, order["generators"], strict=False):
+            generator.set_state(state)
+        batches = self._pass(order, 1 + order["epoch"])
+        for _ in range(order["cursor"]):
+            next(batches, None)
+        return batches
+
+
+def _inputs_and_target(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, tuple | list) and len(item) >= 2:
+        return item[0] if len(item) == 2 else tuple(item[:-1]), item[-1]
+    if isinstance(item, tuple | list) and len(item) == 1:
+        return item[0], None
+    raise TypeError(f"a loader must give (inputs, target) pairs; got a {type(item).__name__}")
+
+
+Source = Table | Loader
+
+
+def open_source(X: Any, y: Any, like: Weights, names: tuple[str, str] = ("X", "y")) -> Source:
+    if isinstance(X, torch.utils.data.Dataset):
+        raise TypeError(f"{names[0]} is a Dataset; wrap it in a DataLoader")
+    is_data = hasattr(X, "__array__") or isinstance(X, Mapping | tuple | str)
+    if y is None and not is_data and isinstance(X, Iterable):
+        return Loader(X, like)
+    if isinstance(X, torch.utils.data.DataLoader):
+        raise TypeError("a loader brings its own targets; leave y out")
+    return Table(to_batch(X, y, like), names)

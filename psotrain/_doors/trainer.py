@@ -1,0 +1,134 @@
+"""`PSOTrainer`: train a module on data."""
+
+import time
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from psotrain import _checks
+from psotrain._data.convert import to_batch
+from psotrain._data.sources import Table, open_source
+from psotrain._run.fit_search import FitSearch
+from psotrain._run.loop import run
+from psotrain._run.result import Result
+from psotrain._run.training import Training
+from psotrain._scoring.model import Choice
+from psotrain._settings import Limits, Settings, check_limits, check_settings, spelt_out
+
+
+class PSOTrainer:
+    """Trains the weights of `model` with a particle swarm. No gradient is taken.
+
+    Args:
+        model: Any module. Its parameters that have `requires_grad` are trained.
+        loss_fn: `loss_fn(output, target)` returns one number. It need not be differentiable.
+        weight_decay: Adds `weight_decay / 2` times the sum of the squared weights, biases
+            excepted, to the training loss.
+        **settings: See docs/settings.md. The defaults follow from the model and the data.
+
+    >>> import torch
+    >>> from torch import nn
+    >>> X = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]])
+    >>> y = torch.tensor([0, 1, 1, 0])
+    >>> model = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 2))
+    >>> trainer = PSOTrainer(model, nn.CrossEntropyLoss(), seed=0)
+    >>> result = trainer.fit(X, y)
+    >>> model(X).argmax(1).tolist(), trainer.method, trainer.scorer.name
+    ([0, 1, 1, 0], 'classic', 'dense chain')
+    """
+
+    @spelt_out
+    def __init__(
+        self,
+        model: nn.Module,
+        loss_fn: Callable[[Any, Any], Any],
+        *,
+        weight_decay: float = 0.0,
+        **settings: Unpack[Settings],
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
+        if not callable(loss_fn) or isinstance(loss_fn, type):
+            raise TypeError(
+                f"loss_fn must be a function of (output, target), such as nn.MSELoss(); "
+                f"got {loss_fn!r}"
+            )
+        decay = _checks.checked("weight_decay", weight_decay, _checks.non_negative)
+        self._training = Training(model, loss_fn, decay, check_settings(settings))
+
+    @property
+    def method(self) -> str | None:
+        """The method in use, "classic" or "cooperative"; None before training begins."""
+        return None if self._training.method is None else self._training.method.name
+
+    @property
+    def scorer(self) -> Choice | None:
+        """The scorer in use, with its `name` and the `reason` for it; None before any data."""
+        return self._training.choice
+
+    @spelt_out
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        batch_size: int | None = None,
+        validation: Any = None,
+        **limits: Unpack[Limits],
+    ) -> Result:
+        """Train until a limit is met, and leave the best weights in the model.
+
+        A second call goes on with the same swarm, unless the weights were changed in between.
+
+        Args:
+            X: A tensor or array, a tuple or dict of them, or a loader of (inputs, target).
+            y: The targets; left out with a loader.
+            batch_size: Rows scored in an iteration. By default it follows from the method.
+            validation: `(X, y)` or a loader. The weights that do best on it are kept, and
+                `patience` watches it.
+            **limits: See docs/settings.md. With none, the run stops when the loss levels off.
+        """
+        started, checked, training = time.perf_counter(), check_limits(limits), self._training
+        source = open_source(X, y, training.weights)
+        if batch_size is not None:
+            batch_size = _checks.checked("batch_size", batch_size, _checks.whole(1))
+            if not isinstance(source, Table) or not source.rows:
+                raise ValueError("batch_size needs X and y with their rows first, not a loader")
+        if validation is not None:
+            is_pair = isinstance(validation, tuple | list) and len(validation) == 2
+            inputs, target = validation if is_pair else (validation, None)
+            validation = open_source(
+                inputs, target, training.weights, ("validation X", "validation y")
+            )
+        try:
+            return run(FitSearch(training, source, batch_size, validation), checked, started)[0]
+        finally:
+            training.release_workers()
+
+    def step(self, X: Any, y: Any = None) -> float:
+        """One iteration on this batch. Returns the loss, on it, of the weights now in the model.
+
+        If no particle's loss is finite, the weights stay as they are and the loss is infinite.
+        """
+        return self._training.step(to_batch(X, y, self._training.weights))
+
+    def evaluate(self, positions: Any, X: Any, y: Any = None) -> Tensor:
+        """The losses (n,) of positions (n, weights). The model and the swarm stay as they are."""
+        weights = self._training.weights
+        positions = torch.as_tensor(positions).detach().to(weights.device, weights.dtype)
+        if positions.ndim != 2 or positions.shape[1] != weights.count or not len(positions):
+            raise ValueError(
+                f"positions must have shape (n, {weights.count}); got {tuple(positions.shape)}"
+            )
+        self._training.load_checked(to_batch(X, y, weights))
+        return self._training.score(positions.contiguous())
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the trainable weights, the swarm, its generator and the batch order."""
+        return self._training.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from `state_dict()` of a trainer with the same model shape and settings."""
+        self._training.load_state_dict(state)

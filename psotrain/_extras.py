@@ -1,0 +1,15 @@
+"""Optional dependencies, imported when they are used."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say how to install the extra that provides it."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"This needs {error.name or module}, from psotrain's {extra!r} extra. "
+            f'In a clone of psotrain, run: pip install ".[{extra}]"'
+        ) from error

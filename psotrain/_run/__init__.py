@@ -1,0 +1,1 @@
+"""The one run loop: stopping, history, callbacks, checkpoints and progress."""

@@ -1,0 +1,66 @@
+"""What the run loop asks of the thing that it runs."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+
+class Report(NamedTuple):
+    """Each run's best so far, (runs,), as costs: lower is better even when maximising."""
+
+    cost: np.ndarray
+    validation_cost: np.ndarray | None = None
+    #: False when the costs are carried over from an earlier iteration.
+    measured: bool = True
+
+
+class Flock(Protocol):
+    def diversity(self) -> Tensor: ...
+
+    def flight(self) -> tuple[Tensor, Tensor]: ...
+
+
+@dataclass(frozen=True)
+class DefaultStop:
+    """How a run ends when the user sets no limit."""
+
+    patience: int
+    iterations: int
+
+
+class Search(Protocol):
+    """A method joined to a scorer, for one run or several independent ones."""
+
+    runs: int
+    #: Resolved settings.
+    settings: dict[str, Any]
+    default_stop: DefaultStop
+    #: Whether reports carry a validation cost.
+    validates: bool
+    #: Points scored so far, (runs,).
+    evaluations: np.ndarray
+
+    @property
+    def method(self) -> Flock: ...
+
+    def advance(self, progress: float | None, active: np.ndarray) -> Report:
+        """One iteration of the runs marked in `active`."""
+
+    def publish(self) -> Tensor:
+        """Return the best positions so far, (runs, dimensions), and put them in the model."""
+
+    def conclude(self) -> tuple[Tensor, np.ndarray]:
+        """Publish the final positions and return them with their exact costs.
+
+        This leaves the swarm's state alone, so that a longer run can go on from here.
+        """
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+def to_numpy(costs: Tensor) -> np.ndarray:
+    return costs.numpy(force=True).astype(np.float64)

@@ -1,0 +1,78 @@
+"""When each run ends."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from psotrain._run.search import DefaultStop, Report
+
+#: With no limits, a gain counts if it is this share of the loss, or of the gain so far if less,
+_GAIN_SHARE = 1e-2
+#: and at least this share of the gain so far, or a loss that tends to 0 would gain for ever.
+_GAIN_FLOOR = 1e-4
+#: A run that has only a target gives up after this many times the default patience.
+_TARGET_PATIENCE = 10
+
+
+class Stopper:
+    """Judges several runs at once, by their costs."""
+
+    def __init__(self, limits: dict[str, Any], default: DefaultStop, runs: int, sign: int) -> None:
+        self._iterations, self._max_time = limits.get("iterations"), limits.get("max_time")
+        self._target = sign * limits["target_loss"] if "target_loss" in limits else -math.inf
+        self._patience, self._tolerance = limits.get("patience"), limits.get("tolerance", 0.0)
+        self._most = math.inf if self._iterations is None else self._iterations
+        self._relative = False
+        if self._patience is None and "tolerance" in limits:
+            self._patience = default.patience
+        if self._patience is None and self._iterations is None and self._max_time is None:
+            self._relative = "target_loss" not in limits
+            self._patience = default.patience * (1 if self._relative else _TARGET_PATIENCE)
+            self._most = default.iterations
+        self._first = np.full(runs, np.inf)
+        self._mark = np.full(runs, np.inf)
+        self._gained_at = np.zeros(runs)
+
+    def progress(self, iteration: int, seconds: float) -> float | None:
+        """The share of the run that is done; by iterations if it can be, so that runs repeat."""
+        if self._iterations is not None:
+            return min(1.0, iteration / max(1, self._iterations - 1))
+        return min(1.0, seconds / self._max_time) if self._max_time else None
+
+    def spent(self, iteration: int, seconds: float) -> str | None:
+        """Why all runs must end now, if they must."""
+        if iteration >= self._most:
+            return "iterations"
+        return "max_time" if self._max_time is not None and seconds >= self._max_time else None
+
+    def observe(self, iteration: int, report: Report) -> None:
+        if self._patience is None or not report.measured:
+            return
+        cost = report.cost if report.validation_cost is None else report.validation_cost
+        self._first = np.where(np.isinf(self._first), cost, self._first)
+        with np.errstate(invalid="ignore"):
+            gained = cost < self._mark - self._least_gain(cost)
+        self._mark = np.where(gained, cost, self._mark)
+        self._gained_at[gained] = iteration
+
+    def _least_gain(self, cost: np.ndarray) -> np.ndarray | float:
+        if not self._relative:
+            return self._tolerance
+        so_far = self._first - cost
+        return np.maximum(_GAIN_SHARE * np.minimum(abs(cost), so_far), _GAIN_FLOOR * so_far)
+
+    def verdicts(self, iteration: int, report: Report) -> list[tuple[str, np.ndarray]]:
+        """Reasons to end single runs, the weightiest first, each with the runs it holds for."""
+        reasons = [("target_loss", report.cost <= self._target)]
+        if self._patience is not None and report.measured:
+            reasons.append(("patience", iteration - self._gained_at >= self._patience))
+        return reasons
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"first": self._first, "mark": self._mark, "gained_at": self._gained_at}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._first, self._mark, self._gained_at = (
+            np.array(state[name].tolist()) for name in ("first", "mark", "gained_at")
+        )

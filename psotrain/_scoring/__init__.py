@@ -1,0 +1,1 @@
+"""From positions to losses. Knows nothing of swarms."""

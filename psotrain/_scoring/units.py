@@ -1,0 +1,160 @@
+"""Score a chain one unit at a time: the context network with a single unit replaced.
+
+A candidate changes the next layer's pre-activation by a rank-one term, so only the layers
+after that are run again. A convolution's unit is an output channel.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from psotrain._scoring.chain import Chain, Layer
+from psotrain._scoring.ending import Ending, run_dense, with_ones
+from psotrain._scoring.kernels import product
+from psotrain._scoring.loss import Loss
+from psotrain._scoring.network import Batch
+from psotrain._scoring.tape import chunks
+
+#: Numbers in a chunk's widest tensor.
+CHUNK = 2**19
+#: Numbers in the candidates' activations that are made at a time.
+_GROUP = 2**21
+_PATCH_ROWS = 4096
+
+
+class _Stage(NamedTuple):
+    """One layer of the context network on the present batch, rows first."""
+
+    layer: Layer
+    weight: Tensor
+    bias: Tensor | None
+    inputs: Tensor
+    before: Tensor
+    after: Tensor
+
+
+class UnitScorer:
+    def __init__(self, chain: Chain, loss: Loss, batch: Batch) -> None:
+        self._layers = chain.layers
+        self._entry = chain.entry(batch.inputs)
+        self._ending = Ending(chain, loss, batch.target, self._entry)
+
+    def __call__(
+        self, context: Tensor, candidates: list[Tensor], firsts: list[int]
+    ) -> list[Tensor]:
+        """For each trained layer, from candidates (units, k, fan-in [+ 1]) to losses (units, k).
+
+        `firsts` gives the number of each layer's first unit among the candidates.
+        """
+        stages = self._run_context(context)
+        tails = [stages[index:] for index, stage in enumerate(stages) if stage.layer.is_trained]
+        return [self._layer(*work) for work in zip(tails, candidates, firsts, strict=True)]
+
+    def designs(self, context: Tensor) -> list[Tensor]:
+        """For each trained layer, the rows that a unit's weights and bias are multiplied with."""
+        stages = (stage for stage in self._run_context(context) if stage.layer.is_trained)
+        return [with_ones(stage.layer, _patches(stage)) for stage in stages]
+
+    def _run_context(self, context: Tensor) -> list[_Stage]:
+        stages, flow = [], self._entry
+        for layer in self._layers:
+            weight, bias = layer.take(context)
+            inputs = flow.flatten(1) if layer.is_dense else flow
+            before = layer.apply(inputs, weight, bias)
+            flow = layer.activate(before.clone()) if layer is not self._layers[-1] else before
+            stages.append(_Stage(layer, weight, bias, inputs, before, flow))
+        return stages
+
+    def _layer(self, stages: list[_Stage], candidates: Tensor, first: int) -> Tensor:
+        if not len(candidates):
+            return candidates.new_empty(candidates.shape[:2])
+        if stages[0].layer.is_dense:
+            return self._dense(stages, candidates, first)
+        channels = enumerate(candidates, first)
+        return torch.stack([self._channel(stages, unit, kernels) for unit, kernels in channels])
+
+    def _dense(self, stages: list[_Stage], candidates: Tensor, first: int) -> Tensor:
+        own, *later = stages
+        units, count = candidates.shape[:2]
+        inputs = with_ones(own.layer, own.inputs)
+        present = own.after.T[first : first + units].contiguous()
+        base = (later[0] if later else own).before.T.contiguous()
+        losses = []
+        for group in chunks(units, count * len(inputs), _GROUP):
+            fuse = own.layer.activation if later else None
+            flow, activated = product(candidates[group].flatten(0, 1), inputs, fuse)
+            flow = flow if activated or not later else own.layer.activate(flow)
+            change = flow.view(-1, count, len(inputs)).sub_(present[group, None])
+            start = first + group.start
+            if later:
+                columns = later[0].weight.T[start : start + len(change)].contiguous()
+            else:
+                # An output unit changes only itself.
+                index = torch.arange(len(base), device=base.device)
+                columns = (index[start : start + len(change), None] == index).to(base.dtype)
+            losses.append(self._shifted(base, columns, change, later))
+        return torch.cat(losses)
+
+    def _shifted(
+        self, base: Tensor, columns: Tensor, change: Tensor, later: list[_Stage]
+    ) -> Tensor:
+        """Losses (units, k) when `later[0]` has the pre-activation base + columns * change."""
+        widest = max([len(base), *(len(stage.weight) for stage in later)])
+        parts = list(chunks(len(change), change[0].numel() * widest, CHUNK))
+        if len(later) <= 1 and (quick := self._ending.direct) is not None:
+            losses = quick.shifted(base, columns, change, parts)
+            if losses.isfinite().all():
+                self._ending.tally(losses.numel())
+                return losses
+        results = []
+        for part in parts:
+            flow = torch.addcmul(base, columns[part, None, :, None], change[part, :, None])
+            results.append(self._finish(flow.flatten(0, 1), later))
+        return torch.cat(results).view(change.shape[:2])
+
+    def _finish(self, flow: Tensor, stages: list[_Stage]) -> Tensor:
+        """From the first dense stage's pre-activation, (n, units, rows), to losses (n,)."""
+        for previous, stage in pairwise(stages):
+            bias = None if stage.bias is None else stage.bias[None]
+            weight = stage.weight.expand(len(flow), -1, -1)
+            flow = run_dense(weight, bias, previous.layer.activate(flow))
+        return self._ending(flow)
+
+    def _channel(self, stages: list[_Stage], unit: int, candidates: Tensor) -> Tensor:
+        size = max(stage.before.numel() for stage in stages[1:])
+        parts = chunks(len(candidates), max(size, stages[0].before[:, 0].numel()), _GROUP)
+        return torch.cat([self._kernels(stages, unit, candidates[part]) for part in parts])
+
+    def _kernels(self, stages: list[_Stage], unit: int, candidates: Tensor) -> Tensor:
+        own, following, *rest = stages
+        count, rows, fan_in = len(candidates), len(own.inputs), own.weight[0].numel()
+        kernels = candidates[:, :fan_in].reshape(count, *own.weight.shape[1:])
+        bias = None if own.bias is None else candidates[:, fan_in].contiguous()
+        flow = own.layer.activate(own.layer.apply(own.inputs, kernels, bias))
+        # Each candidate of each row is now a one-channel example of its own.
+        change = (flow - own.after[:, unit, None]).flatten(0, 1).unsqueeze(1)
+        weight = following.weight
+        if following.layer.is_dense:
+            weight = weight.view(len(weight), len(own.weight), -1)[:, unit]
+        else:
+            weight = weight[:, unit, None]
+        flow = following.layer.apply(change, weight, None).unflatten(0, (rows, count))
+        flow, stage = flow.add_(following.before[:, None]).flatten(0, 1), following
+        while not stage.layer.is_dense:
+            activated, stage = stage.layer.activate(flow), rest.pop(0)
+            flow = stage.layer.apply(activated, stage.weight, stage.bias)
+        flow = flow.view(rows, count, -1).permute(1, 2, 0).contiguous()
+        return self._finish(flow, [stage, *rest])
+
+
+def _patches(stage: _Stage) -> Tensor:
+    """A layer's input as (rows, fan-in); for a convolution, a sample of its patches."""
+    if stage.layer.is_dense:
+        return stage.inputs
+    fan_in, places = stage.weight[0].numel(), stage.before[0, 0].numel()
+    identity = torch.eye(fan_in, dtype=stage.weight.dtype, device=stage.weight.device)
+    images = stage.inputs[: -(-_PATCH_ROWS // places)]
+    patches = stage.layer.apply(images, identity.view(fan_in, *stage.weight.shape[1:]), None)
+    return patches.movedim(1, -1).reshape(-1, fan_in)

@@ -1,0 +1,1 @@
+"""The swarm and its parts. Knows nothing of networks, data or files."""

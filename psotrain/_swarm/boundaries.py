@@ -1,0 +1,48 @@
+"""What happens to a coordinate that has left its bounds.
+
+A rule maps (position, velocity, low, high, random) to a new position and velocity. Its answer
+is used only for the coordinates that are outside.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from psotrain._swarm.random import Random
+
+Moved = tuple[Tensor, Tensor]
+Rule = Callable[[Tensor, Tensor, Tensor, Tensor, Random], Moved]
+
+
+def _clamp(x: Tensor, v: Tensor, low: Tensor, high: Tensor, random: Random) -> Moved:
+    return x.clamp(low, high), torch.zeros_like(v)
+
+
+def _reflect(x: Tensor, v: Tensor, low: Tensor, high: Tensor, random: Random) -> Moved:
+    span = high - low
+    wall = x.clamp(low, high)
+    # A long step bounces between the walls; after an even number it keeps its direction.
+    beyond = (x - wall).abs()
+    beyond = torch.where(span.isfinite(), beyond % (2 * span), beyond)
+    once = beyond <= span
+    inward = torch.where(once, beyond, 2 * span - beyond)
+    return wall + (wall - x).sign() * inward, torch.where(once, -v, v)
+
+
+def _wrap(x: Tensor, v: Tensor, low: Tensor, high: Tensor, random: Random) -> Moved:
+    return low + (x - low) % (high - low), v
+
+
+def _resample(x: Tensor, v: Tensor, low: Tensor, high: Tensor, random: Random) -> Moved:
+    return low + random.uniform(x.shape) * (high - low), v
+
+
+#: "fly" has no rule: the particle moves on, and cannot become a best while it is outside.
+RULES: dict[str, Rule] = {
+    "clamp": _clamp,
+    "reflect": _reflect,
+    "wrap": _wrap,
+    "resample": _resample,
+}
+NEED_BOTH_ENDS = ("wrap", "resample")

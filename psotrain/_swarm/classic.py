@@ -1,0 +1,53 @@
+"""The classic method: every particle is a whole solution, drawn to its neighbourhood's best."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._swarm.core import Core
+from psotrain._swarm.random import Random
+from psotrain._swarm.space import Space
+
+#: From points (swarms, n, dimensions) to their losses (swarms, n).
+Score = Callable[[Tensor], Tensor]
+
+
+class Classic:
+    name = "classic"
+    blocks = None
+
+    def __init__(self, settings: dict[str, Any], space: Space, runs: int, random: Random) -> None:
+        self.core = Core(settings, space, runs, random)
+        self.to_cost, self.snap = self.core.to_cost, space.snap
+        self.includes_start = space.start is not None
+
+    @property
+    def iteration(self) -> int:
+        return self.core.iteration
+
+    def iterate(self, score: Any, changed: bool, progress: float | None = None) -> None:
+        """One iteration with a `Score`. `changed` says that the data is new."""
+        core, begun = self.core, self.core.iteration
+        if changed and begun:
+            core.revise(core.to_cost(score(core.memories())))
+        while core.iteration == begun:
+            core.tell(core.to_cost(score(core.ask(progress))))
+
+    def best(self) -> tuple[Tensor, Tensor]:
+        """Each run's answer, (runs, 1, dimensions), and its cost on the last data."""
+        return self.core.best()
+
+    def diversity(self) -> Tensor:
+        return self.core.diversity()
+
+    def flight(self) -> tuple[Tensor, Tensor]:
+        """Copies of the positions and the velocities, (runs, particles, dimensions)."""
+        return torch.clone(self.core.position), torch.clone(self.core.velocity)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"swarm": self.core.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.core.load_state_dict(state["swarm"])

@@ -1,0 +1,165 @@
+"""The cooperative method: sub-swarms that each own a part of one shared context.
+
+docs/algorithms.md states the rule.
+"""
+
+import functools
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from psotrain._swarm.classic import Score
+from psotrain._swarm.core import Core
+from psotrain._swarm.random import Random
+from psotrain._swarm.space import Space
+from psotrain._swarm.turbulence import Stir, fit_stir
+
+#: The answer is a running mean of the context over about this share of the run, at its end.
+_AVERAGED_SHARE = 0.1
+_REFIT_EVERY = 100
+#: How far the context follows the consensus, for one block and for a sub-swarm per unit.
+_WHOLE_RATE, _UNIT_RATE = 2.0, 0.25
+
+
+def fading(level: float, after: float) -> Any:
+    """Turbulence that falls as 1/sqrt(iteration), and so needs no end of the run to aim at."""
+    return functools.partial(_fade, level, after)
+
+
+def _fade(level: float, after: float, iteration: int) -> float:
+    return level * (1 + iteration / after) ** -0.5
+
+
+ONE_BLOCK = {"particles": 32, "inertia": 0.1, "cognitive": 0.3, "social": 2.0}
+ONE_BLOCK |= {"turbulence": fading(0.15, 100)}
+PER_UNIT = {**ONE_BLOCK, "particles": 6, "turbulence": fading(0.35, 100)}
+
+
+class PartScorer(Protocol):
+    def score_parts(self, context: Tensor, candidates: list[Tensor]) -> list[Tensor]:
+        """For each block, losses (swarms, k) of the context with one swarm's part replaced."""
+
+    def designs(self, context: Tensor) -> list[Tensor]:
+        """For each block, the rows that its parts are multiplied with."""
+
+
+def consensus_step(points: Tensor, costs: Tensor) -> Tensor:
+    """Toward the points (swarms, k, dimensions) that rank well, and away from the others."""
+    # Ranks make the step blind to the scale of the loss, to outliers and to NaN.
+    ahead, behind = costs[:, :, None] < costs[:, None], costs[:, :, None] > costs[:, None]
+    standing = (ahead.sum(2) - behind.sum(2)).to(points.dtype)
+    count = costs.shape[1]
+    spread = (count * (count + 1) / 3) ** 0.5
+    return (standing / (count * spread)).unsqueeze(1) @ points
+
+
+class Cooperative:
+    """With `blocks`, one sub-swarm for each of their rows; else one block for each run."""
+
+    name = "cooperative"
+
+    def __init__(
+        self,
+        settings: dict[str, Any],
+        space: Space,
+        runs: int,
+        random: Random,
+        blocks: list[Tensor] | None = None,
+    ) -> None:
+        self.blocks, self._space, self._random = blocks, space, random
+        if blocks is None:
+            self._cores = [Core(settings, space, runs, random)]
+        else:
+            self._cores = [Core(settings, space.select(b), len(b), random) for b in blocks]
+        self._context = self._assemble([core.position[:, :1] for core in self._cores]).clone()
+        self._average = self._context.clone()
+        self.to_cost, self.snap = self._cores[0].to_cost, space.snap
+        self.includes_start = space.start is not None
+        self._stirs: list[Stir] = []
+
+    @property
+    def iteration(self) -> int:
+        return self._cores[0].iteration
+
+    def _assemble(self, parts: list[Tensor]) -> Tensor:
+        """From each block's (swarms, k, dimensions) to whole points (runs, k, dimensions)."""
+        if self.blocks is None:
+            return parts[0]
+        whole = parts[0].new_empty(parts[0].shape[1], self._space.dimensions)
+        for block, part in zip(self.blocks, parts, strict=True):
+            whole[:, block] = part.transpose(0, 1)
+        return whole[None]
+
+    def iterate(self, score: Any, changed: bool, progress: float | None = None) -> None:
+        """One iteration. `score` is a `PartScorer` if there are blocks, and else a `Score`."""
+        context = self._space.snap(self._context)[0, 0]
+        if self.blocks is None:
+            self._iterate_whole(score, changed, progress)
+        else:
+            self._iterate_parts(score, context, self.blocks, progress)
+        if self._space.bounded:
+            self._context.clamp_(self._space.low, self._space.high)
+        self._average.lerp_(self._context, min(1.0, 1 / (_AVERAGED_SHARE * self.iteration)))
+
+    def _iterate_whole(self, score: Score, changed: bool, progress: float | None) -> None:
+        core = self._cores[0]
+        points = torch.cat([core.ask(progress, self._context), core.memories()], 1)
+        if changed and core.iteration:
+            costs = core.to_cost(score(points))
+        else:
+            costs = core.to_cost(score(points[:, : core.particles]))
+            costs = torch.cat([costs, core.personal_cost if core.iteration else costs], 1)
+        self._context.add_(self._learn(core, points, costs), alpha=_WHOLE_RATE)
+
+    def _iterate_parts(
+        self, scorer: PartScorer, context: Tensor, blocks: list[Tensor], progress: float | None
+    ) -> None:
+        if self.iteration % _REFIT_EVERY == 0:
+            self._stirs = [fit_stir(design, self._random) for design in scorer.designs(context)]
+        points = [
+            torch.cat(
+                [core.ask(progress, self._context[0, 0, b[:, None]], stir.shape), core.memories()],
+                1,
+            )
+            for core, b, stir in zip(self._cores, blocks, self._stirs, strict=True)
+        ]
+        # The other units have moved, so personal bests are scored again even on the same data.
+        work = zip(self._cores, points, scorer.score_parts(context, points), strict=True)
+        steps = [self._learn(core, part, core.to_cost(losses)) for core, part, losses in work]
+        self._context.add_(self._assemble(steps), alpha=_UNIT_RATE)
+
+    @staticmethod
+    def _learn(core: Core, points: Tensor, costs: Tensor) -> Tensor:
+        """`points` are a sub-swarm's positions followed by its personal bests."""
+        core.revise(costs[:, core.particles :])
+        core.tell(costs[:, : core.particles])
+        return consensus_step(points, costs)
+
+    def best(self) -> tuple[Tensor, Tensor | None]:
+        """The averaged context, (runs, 1, dimensions). Nobody has scored it yet."""
+        return self._space.snap(self._average).clone(), None
+
+    def diversity(self) -> Tensor:
+        spreads = [core.diversity() for core in self._cores]
+        return spreads[0] if self.blocks is None else torch.cat(spreads).mean()[None]
+
+    def flight(self) -> tuple[Tensor, Tensor]:
+        positions = self._assemble([core.position for core in self._cores])
+        velocities = self._assemble([core.velocity for core in self._cores])
+        return positions.clone(), velocities.clone()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "swarms": [core.state_dict() for core in self._cores],
+            "context": self._context.clone(),
+            "average": self._average.clone(),
+            "stirs": [[part.clone() for part in stir] for stir in self._stirs],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for core, saved in zip(self._cores, state["swarms"], strict=True):
+            core.load_state_dict(saved)
+        self._context.copy_(state["context"])
+        self._average.copy_(state["average"])
+        self._stirs = [Stir(*(part.to(self._context) for part in s)) for s in state["stirs"]]

@@ -1,0 +1,269 @@
+"""The state of one or more swarms, and the ask and tell cycle that advances it."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._memory import check_fits
+from psotrain._swarm.random import Random
+from psotrain._swarm.schedules import Clock, is_stable, value_at
+from psotrain._swarm.space import Space
+from psotrain._swarm.topologies import build_topologies, pick
+from psotrain._swarm.update import move
+
+#: Coordinates moved at a time, so that the update's passes stay in the cache.
+_BLOCK = 2**19
+#: A best that gains less than this share of itself is only polishing, and counts as stagnant.
+_REAL_GAIN = 1e-3
+_STATE = (
+    "position",
+    "velocity",
+    "cost",
+    "personal_best",
+    "personal_cost",
+    "retired_best",
+    "retired_cost",
+    "stale",
+    "stale_cost",
+)
+
+
+class Core:
+    """Positions are (swarms, particles, dimensions), costs (swarms, particles).
+
+    A cost is a loss turned so that lower is better, with infinity for whatever is not finite.
+    """
+
+    def __init__(self, settings: dict[str, Any], space: Space, swarms: int, random: Random) -> None:
+        self.settings, self.space, self.random = settings, space, random
+        self.swarms, self.particles = swarms, settings["particles"]
+        check_fits(swarms * self.particles, space.dimensions, random.dtype, random.device)
+        self.position, self.velocity = self._scatter()
+        if space.start is not None:
+            self.position[:, :1] = space.start
+        cost_type = torch.promote_types(random.dtype, torch.float32)
+        self.cost = self.position.new_full((swarms, self.particles), math.inf, dtype=cost_type)
+        self.personal_best, self.personal_cost = self.position.clone(), self.cost.clone()
+        # The best from before a restart, which pulls on nobody.
+        self.retired_best, self.retired_cost = (
+            self.position[:, :1].clone(),
+            self.cost[:, :1].clone(),
+        )
+        self.stale = torch.zeros(swarms, dtype=torch.long, device=random.device)
+        self.stale_cost = self.cost[:, 0].clone()
+        self.topologies = build_topologies(settings, swarms, random)
+        self.iteration = 0
+        self._turn = 0
+        #: Whether the particles whose turn it is have moved, and wait for their costs.
+        self.asked = True
+        self._limit = self._velocity_limit()
+        self._watch_stability = space.max_velocity is None and not space.bounded
+        self._watch_gain = bool(settings["restart_after"] or self.topologies["social"].redeal_after)
+
+    def _scatter(self) -> tuple[Tensor, Tensor]:
+        position = self.space.sample(self.swarms, self.particles)
+        limit = self.space.max_velocity
+        if self.settings["preset"] == "original" and limit is not None and limit.isfinite().all():
+            return position, self.random.uniform(position.shape).mul_(2).sub_(1).mul_(limit)
+        return position, self.space.sample(self.swarms, self.particles).sub_(position).mul_(0.5)
+
+    def _velocity_limit(self) -> float | tuple[Tensor, Tensor]:
+        limit = self.space.max_velocity
+        # Even a swarm with no limit and unstable coefficients must stay finite.
+        ceiling = torch.finfo(self.random.dtype).max ** 0.75
+        if limit is None:
+            return ceiling
+        limit = limit.clamp(max=ceiling)
+        return float(limit.max()) if limit.max() == limit.min() else (-limit, limit)
+
+    @property
+    def turn(self) -> slice:
+        """The particles that are asked for next: all, or one in the asynchronous form."""
+        one = self.settings["asynchronous"]
+        return slice(self._turn, self._turn + 1) if one else slice(None)
+
+    def _share(self, state: Tensor) -> Tensor:
+        return state[:, self.turn] if self.settings["asynchronous"] else state
+
+    def ask(
+        self,
+        progress: float | None = None,
+        attractor: Tensor | None = None,
+        stir: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """Move the particles whose turn it is, once, and return the points to score.
+
+        `attractor` (swarms, 1, dimensions) replaces the neighbourhood best. `stir` shapes
+        white noise into turbulence.
+        """
+        if not self.asked:
+            self._move(Clock(self.iteration, progress), attractor, stir)
+            self.asked = True
+        return self.space.snap(self._share(self.position))
+
+    def _move(
+        self, clock: Clock, attractor: Tensor | None, stir: Callable[[Tensor], Tensor] | None
+    ) -> None:
+        targets = {"cognitive": self._share(self.personal_best)}
+        targets.update(self._social_targets() if attractor is None else {"social": attractor})
+        inertia = value_at("inertia", self.settings, clock)
+        pulls = [value_at(name, self.settings, clock) for name in targets]
+        turbulence = value_at("turbulence", self.settings, clock)
+        if self._watch_stability and not is_stable(inertia, sum(pulls)):
+            self._warn_unstable(inertia, sum(pulls))
+        position, velocity = self._share(self.position), self._share(self.velocity)
+        kick = None
+        if turbulence:
+            noise = self.random.noise(position.shape)
+            kick = (stir(noise) if stir else noise.mul_(self.space.scale)).mul_(turbulence)
+        for cut in _blocks(position.shape):
+            x = cut(position)
+            factors = self.random.factors((len(pulls), *x.shape)).unbind()
+            terms = [
+                (pull * self.random.unit, draw, cut(target))
+                for pull, draw, target in zip(pulls, factors, targets.values(), strict=True)
+            ]
+            limit = self._limit
+            limit = limit if isinstance(limit, float) else (cut(limit[0]), cut(limit[1]))
+            move(x, cut(velocity), inertia, terms, limit, None if kick is None else cut(kick))
+        self.space.confine(position, velocity)
+
+    def _social_targets(self) -> dict[str, Tensor]:
+        leading = self.settings["follow_leader"]
+        known = (self.position, self.cost) if leading else (self.personal_best, self.personal_cost)
+        bests = {name: topology.best(*known) for name, topology in self.topologies.items()}
+        return {name: self._share(at) if at.shape[1] > 1 else at for name, at in bests.items()}
+
+    def _warn_unstable(self, inertia: float, pull: float) -> None:
+        self._watch_stability = False
+        warnings.warn(
+            f"With inertia {inertia:g} and pulls that sum to {pull:g} the swarm flies apart. "
+            "Set max_velocity, or keep the sum below 24(1 - w^2)/(7 - 5w), w the inertia.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+    def to_cost(self, losses: Tensor) -> Tensor:
+        if losses.dtype != self.cost.dtype:
+            losses = losses.to(self.cost.dtype)
+        signed = -losses if self.settings["maximize"] else losses
+        return signed.nan_to_num(math.inf, math.inf, math.inf)
+
+    def tell(self, cost: Tensor) -> None:
+        """Take the costs of the points that `ask` returned."""
+        position, personal_cost = self._share(self.position), self._share(self.personal_cost)
+        if (strays := self.space.strays(position)) is not None:
+            cost = cost.masked_fill(strays, math.inf)
+        self._share(self.cost).copy_(cost)
+        # With a weight of 0 or 1 this is exact, and quicker than torch.where.
+        better = (cost < personal_cost).to(position.dtype).unsqueeze_(-1)
+        self._share(self.personal_best).lerp_(position, better)
+        personal_cost.clamp_max_(cost)
+        self._turn = (self._turn + cost.shape[1]) % self.particles
+        if self._turn == 0:
+            self.iteration += 1
+            if self._watch_gain:
+                self._react_to_stagnation()
+        # The first iteration scores every particle where it started.
+        self.asked = self.iteration == 0
+
+    def _react_to_stagnation(self) -> None:
+        best = self.personal_cost.amin(1)
+        gained = best + _REAL_GAIN * best.abs() < self.stale_cost
+        self.stale_cost = torch.where(gained, best, self.stale_cost)
+        self.stale.add_(1).masked_fill_(gained, 0)
+        self.topologies["social"].adapt(self.stale)
+        if (after := self.settings["restart_after"]) and (due := self.stale >= after).any():
+            self._restart(due)
+
+    def _restart(self, due: Tensor) -> None:
+        self.retired_best, self.retired_cost = self._best_remembered()
+        position, velocity = self._scatter()
+        self.position[due] = self.personal_best[due] = position[due]
+        self.velocity[due] = velocity[due]
+        self.cost[due] = self.personal_cost[due] = self.stale_cost[due] = math.inf
+        self.stale[due] = 0
+
+    def memories(self) -> Tensor:
+        """The remembered points, which must be scored again when the data changes."""
+        points = self.personal_best
+        if self.settings["restart_after"]:
+            points = torch.cat([points, self.retired_best], 1)
+        return self.space.snap(points)
+
+    def revise(self, cost: Tensor) -> None:
+        """Take new costs for the points that `memories` returned."""
+        if self._watch_gain:
+            # A gain is measured on one batch: shift the mark by what the new data changed.
+            shift = cost[:, : self.particles].amin(1) - self.personal_cost.amin(1)
+            self.stale_cost += shift.nan_to_num(0.0, 0.0, 0.0)
+        self.personal_cost.copy_(cost[:, : self.particles])
+        if self.settings["restart_after"]:
+            self.retired_cost.copy_(cost[:, self.particles :])
+
+    def _best_remembered(self) -> tuple[Tensor, Tensor]:
+        cost, index = self.personal_cost.min(1, keepdim=True)
+        position = pick(self.personal_best, index)
+        if not self.settings["restart_after"]:
+            return position, cost
+        retired = (self.retired_cost <= cost).unsqueeze_(-1)
+        return torch.where(retired, self.retired_best, position), cost.minimum(self.retired_cost)
+
+    def best(self) -> tuple[Tensor, Tensor]:
+        """Each swarm's best point, (swarms, 1, dimensions), and its cost, (swarms, 1)."""
+        position, cost = self._best_remembered()
+        return self.space.snap(position), cost
+
+    def diversity(self) -> Tensor:
+        """Root mean square distance from each swarm's centre, per coordinate; (swarms,)."""
+        # An even sample of the coordinates spares a pass over a large swarm.
+        sample = self.position[..., :: -(-self.space.dimensions // 256)].to(self.cost.dtype)
+        return (sample - sample.mean(1, keepdim=True)).square_().mean((1, 2)).sqrt_()
+
+    def state_dict(self) -> dict[str, Any]:
+        informers = self.topologies["social"].informers
+        return {
+            **{name: getattr(self, name).clone() for name in _STATE},
+            "informers": None if informers is None else informers.clone(),
+            "iteration": self.iteration,
+            "turn": self._turn,
+            "asked": self.asked,
+            "random": self.random.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        saved, own = tuple(state["position"].shape), tuple(self.position.shape)
+        if saved != own:
+            raise ValueError(
+                f"the saved state has (swarms, particles, dimensions) = {saved}; this has {own}"
+            )
+        social = self.topologies["social"]
+        if (state["informers"] is None) != (social.informers is None):
+            raise ValueError("the saved state is of a swarm with another topology")
+        for name in _STATE:
+            getattr(self, name).copy_(state[name])
+        if social.informers is not None:
+            social.informers = state["informers"].to(self.random.device, copy=True)
+        self.iteration, self._turn, self.asked = state["iteration"], state["turn"], state["asked"]
+        self.random.load_state_dict(state["random"])
+
+
+def _blocks(shape: torch.Size) -> Iterator[Callable[[Tensor], Tensor]]:
+    """Functions that each cut one block out of any tensor that broadcasts to `shape`."""
+    if shape.numel() <= _BLOCK:
+        yield lambda whole: whole
+        return
+    rows = max(1, _BLOCK // shape[2])
+    step = (max(1, rows // shape[1]), rows)
+    for corner in itertools.product(range(0, shape[0], step[0]), range(0, shape[1], step[1])):
+        block = [slice(start, start + size) for start, size in zip(corner, step, strict=True)]
+
+        def cut(whole: Tensor, block: list[slice] = block) -> Tensor:
+            return whole.expand(shape)[block[0], block[1]]
+
+        yield cut

@@ -1,0 +1,110 @@
+"""Build a method from settings, and carry its state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain import _checks
+from psotrain._settings import resolve
+from psotrain._swarm.classic import Classic
+from psotrain._swarm.cooperative import ONE_BLOCK, PER_UNIT, Cooperative
+from psotrain._swarm.random import Random
+from psotrain._swarm.space import Space, count_dimensions
+
+Method = Classic | Cooperative
+STATE_VERSION = 1
+#: The most weights for which method="auto" picks the classic method.
+CLASSIC_UP_TO = 100
+#: Defaults of the classic method for a function, whose shape is unknown.
+FUNCTION_DEFAULTS = {"topology": "von_neumann", "restart_after": 150}
+
+
+def build_method(
+    name: str,
+    given: dict[str, Any],
+    classic_defaults: dict[str, Any],
+    dimensions: int,
+    like: Tensor,
+    runs: int = 1,
+    scale: Tensor | None = None,
+    blocks: list[Tensor] | None = None,
+) -> tuple[Method, dict[str, Any]]:
+    """The method and its resolved settings.
+
+    `like` gives the dtype and device. With `scale`, it is also the point to start around.
+    """
+    defaults = classic_defaults if name == "classic" else PER_UNIT if blocks else ONE_BLOCK
+    settings = resolve(given, defaults)
+    random = Random(settings["seed"], like.dtype, like.device)
+    space = Space(settings, dimensions, random, None if scale is None else like, scale)
+    if name == "classic":
+        return Classic(settings, space, runs, random), settings
+    return Cooperative(settings, space, runs, random, blocks), settings
+
+
+def build_for_function(
+    name: str,
+    given: dict[str, Any],
+    dimensions: int | None,
+    runs: int,
+    dtype: torch.dtype | None,
+    device: torch.device | str | None,
+) -> tuple[Method, dict[str, Any]]:
+    """A method that starts anywhere in `init_range`, or else in `bounds`."""
+    like = torch.empty(0, dtype=dtype, device=device)
+    if not like.is_floating_point():
+        raise ValueError(f"dtype must be a floating-point type; got {dtype}. See integers=")
+    if dimensions is not None:
+        dimensions = _checks.checked("dimensions", dimensions, _checks.whole(1))
+    count = count_dimensions(given, dimensions)
+    return build_method(name, given, FUNCTION_DEFAULTS, count, like, runs)
+
+
+def build_for_weights(
+    name: str, given: dict[str, Any], start: Tensor, scale: Tensor, blocks: list[Tensor] | None
+) -> tuple[Method, dict[str, Any]]:
+    """A method for a network, starting around its present weights at each layer's `scale`."""
+    if not start.isfinite().all():
+        raise ValueError("the model's weights hold NaN or infinity; initialise them again")
+    count = len(start)
+    # The more weights move at once, the less each may move.
+    share = min(1.0, 8 / count**0.5)
+    defaults: dict[str, Any] = {"max_velocity": 2 * share * float(scale.mean())}
+    if "init_range" in given:
+        defaults = {"velocity_share": share}
+    if count <= CLASSIC_UP_TO:
+        # A small network can be caught in a local minimum. A large one only lacks time.
+        defaults |= {"restart_after": 40}
+    return build_method(name, given, defaults, count, start, 1, scale, blocks)
+
+
+def method_state(method: Method | None) -> dict[str, Any]:
+    if method is None:
+        return {"version": STATE_VERSION, "method": None}
+    header = {"version": STATE_VERSION, "method": method.name, "blocks": method.blocks}
+    return header | method.state_dict()
+
+
+def check_state(state: Any, given: dict[str, Any], mark: str) -> None:
+    """Refuse a state of another version or method, or that lacks its owner's key `mark`."""
+    if not isinstance(state, dict) or not {"version", "method", mark} <= set(state):
+        raise ValueError("this is not a state that psotrain saved for this kind of object")
+    if state["version"] != STATE_VERSION:
+        raise ValueError(
+            f"the state has version {state['version']}, and this psotrain reads version "
+            f"{STATE_VERSION}; upgrade psotrain"
+        )
+    if state["method"] and given.get("method", "auto") not in ("auto", state["method"]):
+        raise ValueError(f"the state is of method={state['method']!r}, not {given['method']!r}")
+
+
+def restore_for_weights(
+    state: dict[str, Any], given: dict[str, Any], start: Tensor, scale: Tensor
+) -> tuple[Method | None, dict[str, Any]]:
+    if state["method"] is None:
+        return None, {}
+    blocks = state["blocks"] and [torch.as_tensor(b, device=start.device) for b in state["blocks"]]
+    method, settings = build_for_weights(state["method"], given, start, scale, blocks)
+    method.load_state_dict(state)
+    return method, settings

@@ -1,0 +1,160 @@
+"""The space that a swarm flies in: where it starts, its walls and its speed limit."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._swarm.boundaries import NEED_BOTH_ENDS, RULES
+from psotrain._swarm.random import Random
+
+
+def count_dimensions(settings: dict[str, Any], dimensions: int | None) -> int:
+    """`dimensions`, or else the number of pairs in `bounds` or `init_range`."""
+    if dimensions is not None:
+        return dimensions
+    pairs = max(len(settings.get(name) or ()) for name in ("bounds", "init_range"))
+    if not pairs:
+        raise ValueError("give bounds=[(low, high), ...], or dimensions and init_range")
+    return pairs
+
+
+class Space:
+    """Settings spread over the dimensions. Every tensor here broadcasts against positions.
+
+    With `start` (dimensions,) the swarm begins within `scale` of that point and includes it,
+    unless `init_range` is set.
+    """
+
+    def __init__(
+        self,
+        settings: dict[str, Any],
+        dimensions: int,
+        random: Random,
+        start: Tensor | None = None,
+        scale: Tensor | None = None,
+    ) -> None:
+        self.dimensions = dimensions
+        self._random = random
+        self.low, self.high = self._ends("bounds", settings["bounds"] or [[-math.inf, math.inf]])
+        self.integers = self._integer_mask(settings["integers"])
+        self.bounded = settings["bounds"] is not None
+        self.start = None if settings["init_range"] else start
+        self.start_low, self.start_high = self._start_box(settings["init_range"], scale)
+        #: The length that turbulence is measured in.
+        self.scale = (self.start_high - self.start_low) / 2 if scale is None else scale
+        self.max_velocity = self._speed_limit(settings)
+        self._rules = self._rule_masks(settings["boundary"]) if self.bounded else {}
+
+    def _spread(self, name: str, values: Any, dtype: torch.dtype | None = None) -> Tensor:
+        values = values if isinstance(values, list) else [values]
+        if len(values) not in (1, self.dimensions):
+            raise ValueError(
+                f"{name} has {len(values)} entries, but there are {self.dimensions} dimensions"
+            )
+        random = self._random
+        tensor = torch.tensor(values, dtype=dtype or random.dtype, device=random.device)
+        return tensor.expand(self.dimensions)
+
+    def _ends(self, name: str, pairs: list[list[float]]) -> tuple[Tensor, Tensor]:
+        lows, highs = zip(*pairs, strict=True)
+        return self._spread(name, list(lows)), self._spread(name, list(highs))
+
+    def _integer_mask(self, integers: Any) -> Tensor | None:
+        if not integers:
+            return None
+        if integers is not True and not isinstance(integers[0], bool):
+            if max(integers) >= self.dimensions:
+                raise ValueError(
+                    f"integers names dimension {max(integers)}, but the last is "
+                    f"{self.dimensions - 1}"
+                )
+            chosen = set(integers)
+            integers = [index in chosen for index in range(self.dimensions)]
+        mask = self._spread("integers", integers, torch.bool)
+        if (mask & (self.low.ceil() > self.high)).any():
+            raise ValueError("the bounds of an integer dimension must hold a whole number")
+        return mask
+
+    def _start_box(self, init_range: Any, scale: Tensor | None) -> tuple[Tensor, Tensor]:
+        if init_range:
+            low, high = self._ends("init_range", init_range)
+            if ((low > self.high) | (high < self.low)).any():
+                raise ValueError(f"init_range={init_range} lies outside the bounds")
+        elif self.start is not None and scale is not None:
+            self.start = self.start.clamp(self.low, self.high)
+            low, high = self.start - scale, self.start + scale
+        elif (self.high - self.low).isfinite().all():
+            low, high = self.low, self.high
+        else:
+            raise ValueError("without finite bounds, give init_range=(low, high) to start in")
+        return low.clamp(self.low, self.high), high.clamp(self.low, self.high)
+
+    def _speed_limit(self, settings: dict[str, Any]) -> Tensor | None:
+        if settings["max_velocity"] is not None:
+            limit = self._spread("max_velocity", settings["max_velocity"])
+        elif settings["velocity_share"] is not None:
+            span = self.high - self.low
+            span = torch.where(span.isfinite(), span, self.start_high - self.start_low)
+            limit = settings["velocity_share"] * span
+        else:
+            return None
+        return limit if limit.isfinite().any() else None
+
+    def _rule_masks(self, boundary: str | list[str]) -> dict[str, Tensor]:
+        names = [boundary] if isinstance(boundary, str) else boundary
+        masks = {
+            name: self._spread("boundary", [name == each for each in names], torch.bool)
+            for name in sorted(set(names))
+        }
+        half_open = self.low.isfinite() != self.high.isfinite()
+        for name in NEED_BOTH_ENDS:
+            if name in masks and (masks[name] & half_open).any():
+                raise ValueError(f"boundary={name!r} needs bounds that are finite at both ends")
+        return masks
+
+    def select(self, index: Tensor) -> "Space":
+        """The space of sub-swarms that own the dimensions `index`, (swarms, dimensions)."""
+        part = copy.copy(self)
+        part.dimensions = index.shape[1]
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(part, name, value[index[:, None]])
+        part._rules = {name: mask[index[:, None]] for name, mask in self._rules.items()}
+        return part
+
+    def sample(self, swarms: int, particles: int) -> Tensor:
+        """Uniform points of the starting box, (swarms, particles, dimensions)."""
+        points = self._random.uniform((swarms, particles, self.dimensions))
+        points.mul_(self.start_high - self.start_low).add_(self.start_low)
+        return points.clamp_(self.low, self.high) if self.bounded else points
+
+    def confine(self, position: Tensor, velocity: Tensor) -> None:
+        """Apply the boundary rules in place, coordinate by coordinate."""
+        for name, mask in self._rules.items():
+            if name in RULES:
+                outside = self._outside(position) & mask
+                x, v = RULES[name](position, velocity, self.low, self.high, self._random)
+                # A range of width 0 gives NaN, and rounding can overshoot a wall.
+                torch.where(
+                    outside, x.nan_to_num().clamp_(self.low, self.high), position, out=position
+                )
+                torch.where(outside, v, velocity, out=velocity)
+
+    def _outside(self, position: Tensor) -> Tensor:
+        return (position < self.low) | (position > self.high)
+
+    def strays(self, position: Tensor) -> Tensor | None:
+        """Which particles are flying outside the bounds; None if none can be."""
+        return self._outside(position).any(-1) if "fly" in self._rules else None
+
+    def snap(self, position: Tensor) -> Tensor:
+        """The point that is scored for a position: within the bounds, integers rounded."""
+        if self.bounded:
+            position = position.clamp(self.low, self.high)
+        if self.integers is not None:
+            rounded = position.round().clamp(self.low.ceil(), self.high.floor())
+            position = torch.where(self.integers, rounded, position)
+        return position
