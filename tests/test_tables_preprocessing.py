@@ -82,7 +82,7 @@ def test_held_out_rows_do_not_touch_the_fit(fit):
 @pytest.mark.parametrize("seed", range(3))
 def test_split_is_stratified_and_trains_on_every_class(seed):
     groups = np.repeat(np.arange(8), [1, 1, 1, 1, 1, 95, 300, 100])
-    split = split_rows(groups, 0.2, seed)
+    split = split_rows(groups, "classification", 0.2, seed)
     assert sorted(np.concatenate(split)) == list(range(500))
     assert set(groups[split.train]) == set(range(8))
     assert np.bincount(groups[split.test]).tolist() == [0, 0, 0, 0, 0, 20, 60, 20]

@@ -4,5 +4,5 @@ read_table      bytes -> rows (decoding, delimited, binary) -> Table (layout)
 prepare         Table -> a split, fitted encoders (columns, target) and arrays
 Preprocessing   the fitted encoders, applied to the Table of another file
 
-Import from the modules: this file stays empty so that ``--help`` loads no pandas.
+Import from the modules: this file stays empty so that `--help` loads no pandas.
 """

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from psotrain._extras import require
-
-from .cells import Cell, is_blank, listed, loose_key, quoted
-from .options import MAX_FILE_BYTES, TableError, check_size
-from .table import Row, Table, unique_names
+from psotrain._tables.cells import Cell, is_blank, listed, loose_key, quoted
+from psotrain._tables.options import MAX_FILE_BYTES, TableError, check_size
+from psotrain._tables.table import Row, Table, unique_names
 
 # A sheet's XML takes several times the bytes of the same table as CSV.
 _MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .table import Table
+from psotrain._tables.table import Table
 
 BUILT_IN = ("xor", "iris", "wine", "digits")
 

@@ -59,6 +59,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def rows_named(numbers: Iterable[int]) -> str:
-    """``row 3`` or ``rows 3, 7``."""
+    """`row 3` or `rows 3, 7`."""
     rows = list(numbers)
     return f"row{'' if len(rows) == 1 else 's'} {listed(rows)}"

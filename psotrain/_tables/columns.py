@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import quoted
-from .encoders import Category, Date, Encoder, Number, category_keys
-from .options import MAX_CATEGORIES, TableError
-from .parser import Parser
-from .table import Column
+from psotrain._tables.cells import quoted
+from psotrain._tables.encoders import Category, Date, Encoder, Number, category_keys
+from psotrain._tables.options import MAX_CATEGORIES, TableError
+from psotrain._tables.parser import Parser
+from psotrain._tables.table import Column
 
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|idx|row|#|no\.?|nr\.?)|.*[a-z](Id|ID)")
 _SAVED_INDEX_NAME = re.compile(r"(?i)unnamed: ?\d+|__index_level_\d+__|\.\.\.1")
@@ -26,7 +26,7 @@ class Fitted(NamedTuple):
 def fit_column(
     column: Column, parser: Parser, train: np.ndarray, *, categorical: bool, unnamed: bool
 ) -> Fitted:
-    """Fit on the rows ``train``. ``unnamed`` marks a first column with a blank in the header."""
+    """Fit on the rows `train`. `unnamed` marks a first column with a blank in the header."""
     if categorical:
         return _fit_category(column, parser, train, exact=True)
     kind, unit = parser.kind(column)

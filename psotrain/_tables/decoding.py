@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from .cells import quoted
-from .options import TableError
+from psotrain._tables.cells import quoted
+from psotrain._tables.options import TableError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -6,8 +6,8 @@ import re
 from collections import Counter
 from itertools import islice
 
-from .options import TableError, check_size
-from .table import Row
+from psotrain._tables.options import TableError, check_size
+from psotrain._tables.table import Row
 
 # On a tie the earlier wins: commas in a file of semicolons are decimal commas.
 _DELIMITERS = ("\t", ";", "|", ",")

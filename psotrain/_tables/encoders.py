@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from .cells import counted, exact_key, listed, loose_key, quoted
-from .parser import Parser
-from .table import Column
+from psotrain._tables.cells import counted, exact_key, listed, loose_key, quoted
+from psotrain._tables.parser import Parser
+from psotrain._tables.table import Column
 
 _CYCLE_DAYS = {"year": 365.2425, "week": 7.0, "day": 1.0}
 _FARTHEST = 1e6  # standard deviations; keeps a wild value finite in float32
@@ -126,7 +126,7 @@ class Category:
 
 
 def category_keys(column: Column, parser: Parser, exact: bool) -> list[str]:
-    """The category of each distinct value. ``exact`` keeps letter case, and NA as a category."""
+    """The category of each distinct value. `exact` keeps letter case, and NA as a category."""
     missing = column.among(frozenset(parser.found.missing) if exact else parser.missing_categories)
     key = exact_key if exact else loose_key
     return ["" if gap else key(value) for value, gap in zip(column.values, missing, strict=True)]

@@ -3,11 +3,18 @@
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from .cells import MISSING_AMONG_NUMBERS, Cell, is_blank, loose_key, quoted, spelling
-from .dates import is_date
-from .numbers import is_number
-from .options import TableError
-from .table import Row
+from psotrain._tables.cells import (
+    MISSING_AMONG_NUMBERS,
+    Cell,
+    is_blank,
+    loose_key,
+    quoted,
+    spelling,
+)
+from psotrain._tables.dates import is_date
+from psotrain._tables.numbers import is_number
+from psotrain._tables.options import TableError
+from psotrain._tables.table import Row
 
 _SAMPLE_ROWS = 100
 

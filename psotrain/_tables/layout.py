@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import Cell, counted, is_blank, loose_key, rows_named, spelling
-from .header import find_header, is_units_row
-from .options import ReadOptions, TableError, check_size
-from .table import Row, Table, unique_names
+from psotrain._tables.cells import Cell, counted, is_blank, loose_key, rows_named, spelling
+from psotrain._tables.header import find_header, is_units_row
+from psotrain._tables.options import ReadOptions, TableError, check_size
+from psotrain._tables.table import Row, Table, unique_names
 
 _TOTAL_LABELS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "totaal"}
 
@@ -19,9 +19,9 @@ def build_table(
     notes: list[str],
     delimiter: str | None,
 ) -> Table:
-    """Lay out the rows of a text file, or of a sheet when ``delimiter`` is None.
+    """Lay out the rows of a text file, or of a sheet when `delimiter` is None.
 
-    ``expected`` holds names that the header is likely to have.
+    `expected` holds names that the header is likely to have.
     """
     rows = _filled_rows(rows, options.skip_row, notes)
     header, body = _split_header(rows, options.header_row, expected, notes)
@@ -61,7 +61,7 @@ def _filled_rows(rows: list[Row], skip: Sequence[int], notes: list[str]) -> list
 
 
 def _is_code_fence(row: Row) -> bool:
-    return len(row.cells) == 1 and str(row.cells[0]).startswith("```")
+    return len(row.cells) == 1 and str(row.cells[0]).startswith("``")
 
 
 def _split_header(

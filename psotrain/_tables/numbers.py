@@ -8,8 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from .cells import Cell
-from .options import DecimalMark
+from psotrain._tables.cells import Cell
+from psotrain._tables.options import DecimalMark
 
 _CURRENCY = r"[$€£¥₹₩₽]"
 _WORD = r"[^\W\d_]{1,8}[23]?"
@@ -77,7 +77,7 @@ def _has_mark(cell: Cell) -> bool:
 
 
 def parse_numbers(cells: Sequence[Cell], mark: DecimalMark, unit: str) -> np.ndarray:
-    """The value of each cell; NaN for what is no number, or has a unit other than ``unit``."""
+    """The value of each cell; NaN for what is no number, or has a unit other than `unit`."""
     try:
         return _parse_plain(cells, mark)
     except (ValueError, OverflowError):

@@ -21,7 +21,7 @@ class TableError(ValueError):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How a file is written. ``None`` leaves the matter to detection. Rows count from 1."""
+    """How a file is written. `None` leaves the matter to detection. Rows count from 1."""
 
     encoding: str | None = None
     delimiter: str | None = None

@@ -8,10 +8,10 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from . import dates, numbers
-from .cells import MISSING, MISSING_AMONG_NUMBERS, Cell, quoted, spelling
-from .options import DateOrder, DecimalMark, ReadOptions, TableError
-from .table import Column, Table
+from psotrain._tables import dates, numbers
+from psotrain._tables.cells import MISSING, MISSING_AMONG_NUMBERS, Cell, quoted, spelling
+from psotrain._tables.options import DateOrder, DecimalMark, ReadOptions, TableError
+from psotrain._tables.table import Column, Table
 
 Kind = Literal["number", "date", "category"]
 _Convention = TypeVar("_Convention")

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import listed, quoted, rows_named
-from .columns import Fitted, fit_column
-from .options import ReadOptions, TableError, Task
-from .parser import Parser
-from .preprocessing import Preprocessing
-from .split import Split, split_rows
-from .table import Table
-from .target import Answers, read_answers
+from psotrain._tables.cells import listed, quoted, rows_named
+from psotrain._tables.columns import Fitted, fit_column
+from psotrain._tables.options import ReadOptions, TableError, Task
+from psotrain._tables.parser import Parser
+from psotrain._tables.preprocessing import Preprocessing
+from psotrain._tables.split import Split, split_rows
+from psotrain._tables.table import Table
+from psotrain._tables.target import Answers, read_answers
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,8 @@ def _split(table: Table, answers: Answers, test_share: float, seed: int) -> Spli
         table.notes.append("The rows are every possible case, so they serve as test rows too.")
         rows = np.arange(len(table))
         return Split(rows, rows[:0], rows)
-    groups = answers.values if answers.labels else np.zeros(len(table))
-    split = split_rows(groups, test_share, seed)
+    task: Task = "classification" if answers.labels else "regression"
+    split = split_rows(answers.values, task, test_share, seed)
     if test_share and not len(split.test):
         table.notes.append("There are too few rows to hold any out, so there is no test figure.")
     return split

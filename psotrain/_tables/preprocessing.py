@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .cells import counted, listed, quoted
-from .encoders import ENCODERS, Encoder
-from .options import MAX_ENCODED_VALUES, ReadOptions, TableError
-from .parser import Conventions, Parser
-from .table import Table
-from .target import TARGETS, Target
+from psotrain._tables.cells import counted, listed, quoted
+from psotrain._tables.encoders import ENCODERS, Encoder
+from psotrain._tables.options import MAX_ENCODED_VALUES, ReadOptions, TableError
+from psotrain._tables.parser import Conventions, Parser
+from psotrain._tables.table import Table
+from psotrain._tables.target import TARGETS, Target
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Preprocessing:
         return [encoder.name for encoder in self.inputs]
 
     def transform(self, table: Table, options: ReadOptions) -> np.ndarray:
-        """(rows, width) of float32. What was filled, unseen or unused goes in ``table.notes``."""
+        """(rows, width) of float32. What was filled, unseen or unused goes in `table.notes`."""
         parser = Parser(table, options, self.conventions)
         positions = self._by_name(table) if table.has_header else self._by_position(table)
         parsed = []

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .binary import read_parquet, read_workbook
-from .builtin import BUILT_IN, load_built_in
-from .decoding import decode
-from .delimited import split_rows
-from .layout import build_table, skipped_note
-from .options import MAX_FILE_BYTES, ReadOptions, TableError
-from .table import Table
+from psotrain._tables.binary import read_parquet, read_workbook
+from psotrain._tables.builtin import BUILT_IN, load_built_in
+from psotrain._tables.decoding import decode
+from psotrain._tables.delimited import split_rows
+from psotrain._tables.layout import build_table, skipped_note
+from psotrain._tables.options import MAX_FILE_BYTES, ReadOptions, TableError
+from psotrain._tables.table import Table
 
 _OLD_OR_LOCKED_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
@@ -19,7 +19,7 @@ _OLD_OR_LOCKED_WORKBOOK = b"\xd0\xcf\x11\xe0"
 def read_table(source: str, options: ReadOptions, expected: Sequence[str] = ()) -> Table:
     """Read a file, or a built-in table when no file has that name.
 
-    The content decides the format, since extensions are often wrong. ``expected`` holds
+    The content decides the format, since extensions are often wrong. `expected` holds
     column names that help to find the header.
     """
     path = Path(source)

@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psotrain._tables.options import Task
+
 _FEWEST_ROWS_FOR_TEST = 10
-# With fewer, validation rows are too few to choose weights by and too many to spare.
-_FEWEST_ROWS_FOR_VALIDATION = 200
+# With fewer, validation rows are too few to choose weights by and too many to spare. A row says
+# more about a quantity than about a class, and a network follows the noise in one more readily.
+_FEWEST_ROWS_FOR_VALIDATION = {"classification": 200, "regression": 40}
 _VALIDATION_SHARE = 0.15
 
 
@@ -18,13 +21,14 @@ class Split(NamedTuple):
     test: np.ndarray
 
 
-def split_rows(groups: np.ndarray, test_share: float, seed: int) -> Split:
-    """Split at random, with each group (a class) in proportion and among the training rows."""
+def split_rows(targets: np.ndarray, task: Task, test_share: float, seed: int) -> Split:
+    """Split at random, with each class in proportion and among the training rows."""
     generator = np.random.default_rng(seed)
-    rows = np.arange(len(groups))
+    rows = np.arange(len(targets))
+    groups = targets if task == "classification" else np.zeros(len(rows))
     share = test_share if len(rows) >= _FEWEST_ROWS_FOR_TEST else 0.0
     rest, test = _hold_out(rows, groups, share, generator)
-    share = _VALIDATION_SHARE if len(rest) >= _FEWEST_ROWS_FOR_VALIDATION else 0.0
+    share = _VALIDATION_SHARE if len(rest) >= _FEWEST_ROWS_FOR_VALIDATION[task] else 0.0
     return Split(*_hold_out(rest, groups, share, generator), test)
 
 

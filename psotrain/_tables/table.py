@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import Cell, listed, loose_key, quoted, spelling
-from .options import TableError
+from psotrain._tables.cells import Cell, listed, loose_key, quoted, spelling
+from psotrain._tables.options import TableError
 
 
 class Row(NamedTuple):
@@ -51,7 +51,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """The data rows of a file. ``notes`` tell the user of each guess and each row left out."""
+    """The data rows of a file. `notes` tell the user of each guess and each row left out."""
 
     names: list[str]
     cells: np.ndarray  # (rows, columns) of Cell
@@ -96,7 +96,7 @@ class Table:
 
 
 def unique_names(header: Iterable[Cell]) -> list[str]:
-    """A name for each column: ``column 3`` for a blank one, ``size (2)`` for a repeat."""
+    """A name for each column: `column 3` for a blank one, `size (2)` for a repeat."""
     names: dict[str, None] = {}
     for position, cell in enumerate(header, start=1):
         name = stem = spelling(cell) or f"column {position}"

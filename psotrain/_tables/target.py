@@ -5,19 +5,19 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .cells import listed, quoted, spelling
-from .columns import merged_spellings
-from .encoders import Number, category_keys
-from .options import MAX_CATEGORIES, TableError, Task
-from .parser import Parser
-from .table import Column
+from psotrain._tables.cells import listed, quoted, spelling
+from psotrain._tables.columns import merged_spellings
+from psotrain._tables.encoders import Number, category_keys
+from psotrain._tables.options import MAX_CATEGORIES, TableError, Task
+from psotrain._tables.parser import Parser
+from psotrain._tables.table import Column
 
 _MOST_NUMBERED_CLASSES = 20
 
 
 @dataclass(frozen=True)
 class Classes:
-    """Output i of the network is the score of ``labels[i]``."""
+    """Output i of the network is the score of `labels[i]`."""
 
     task: ClassVar[Task] = "classification"
     name: str
@@ -78,7 +78,7 @@ class Answers(NamedTuple):
 
 
 def read_answers(column: Column, parser: Parser, task: Task | None, categorical: bool) -> Answers:
-    """Read the target, and tell classification from regression unless ``task`` does."""
+    """Read the target, and tell classification from regression unless `task` does."""
     kind, unit = ("category", "") if categorical else parser.kind(column)
     if kind == "date" and task != "classification":
         raise TableError(
@@ -93,7 +93,7 @@ def read_answers(column: Column, parser: Parser, task: Task | None, categorical:
     if task == "classification":
         return _classes(column, values, "")
     if task is None and _look_like_classes(values):
-        return _classes(column, values, "--task regression takes them as quantities")
+        return _classes(column, values, "not a quantity (--task)")
     _distinct(column, values)
     return Answers(column.name, values, None, "target, regression; standardised for training")
 

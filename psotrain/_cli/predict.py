@@ -1,0 +1,69 @@
+"""`psotrain predict`."""
+
+import csv
+import re
+import sys
+from typing import Annotated
+
+import typer
+
+from psotrain._cli import config, flags
+from psotrain._cli.console import about_file, note
+from psotrain._cli.network import Network, outputs_of
+from psotrain._cli.run_folder import RunFolder
+
+# What a spreadsheet would run as a formula; it takes a plain number or a lone sign as it is.
+_FORMULA = re.compile(r"[=@]|[-+](?![\d.,]*(?:[eE][-+]?\d+)?$)")
+
+
+def predict(
+    folder: flags.Folder,
+    data: Annotated[
+        str,
+        typer.Argument(
+            metavar="DATA", help="A table with the input columns, in any order.", show_default=False
+        ),
+    ],
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
+    header_row: flags.HeaderRow = None,
+    skip_row: flags.SkipRow = None,
+    missing: flags.Missing = None,
+) -> None:
+    """Print CSV with a prediction for each row of a table."""
+    reading = config.reading_of(config.gather(locals(), config.READING))
+    run = RunFolder(folder)
+    record = run.record("train")
+
+    from psotrain._tables.preprocessing import Preprocessing
+    from psotrain._tables.read import read_table
+
+    with run.reading():
+        preprocessing = Preprocessing.from_json(record["preprocessing"])
+        network = Network(**record["network"])
+        if (network.sizes[0], network.sizes[-1]) != (
+            preprocessing.width,
+            preprocessing.target.width,
+        ):
+            raise ValueError("the network does not fit the preprocessing")
+        model = network.build()
+    run.load_weights(model)
+    with about_file(data):
+        table = read_table(data, reading, expected=preprocessing.input_names)
+        inputs = preprocessing.transform(table, reading)
+    for line in table.notes:
+        note(line)
+    _write_csv(preprocessing.target.decode(outputs_of(model, inputs)))
+
+
+def _write_csv(columns: dict[str, list[str]]) -> None:
+    guarded = [text for text in dict.fromkeys(columns["prediction"]) if _FORMULA.match(text)]
+    if guarded:
+        note(f"Labels such as {guarded[0]!r} have a ' in front, or a spreadsheet would run them.")
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(columns)
+    for label, *rest in zip(*columns.values(), strict=True):
+        writer.writerow([f"'{label}" if _FORMULA.match(label) else label, *rest])

@@ -1,0 +1,176 @@
+"""The folder that `--out` names. docs/run-folder.md gives the format."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from psotrain._cli.config import LIMITS, Options
+from psotrain._cli.console import note, to_json
+
+if TYPE_CHECKING:
+    from torch import nn
+
+_FORMAT, _VERSION = "psotrain run", 1
+_RECORD, _CHECKPOINT = "run.json", "checkpoint.safetensors"
+_WEIGHTS, _HISTORY, _REPORT = "weights.safetensors", "history.csv", "report.json"
+_STOPS = frozenset({"iterations", "max_time", "target_loss", "patience", "tolerance"})
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoint = path / _CHECKPOINT
+
+    def options(self, command: str, given: Options, resume: bool, free: Collection[str]) -> Options:
+        """Check that the folder may be used, and add to `given` the options of a resumed run."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"--out must be a folder, and {self.path} is a file.")
+        results = (_CHECKPOINT, _WEIGHTS, _HISTORY, _REPORT)
+        found = [name for name in results if (self.path / name).exists()]
+        if found and not resume:
+            raise ValueError(
+                f"{self.path} already holds a run ({found[0]}). Go on with it with --resume, "
+                "or choose another --out."
+            )
+        if found and _CHECKPOINT not in found:
+            raise ValueError(f"{self.path} has no {_CHECKPOINT} to resume. Choose another --out.")
+        if not found and not (self.path / _RECORD).exists():
+            return given
+        # A record alone is a run that failed or was killed at its start: it binds nothing.
+        earlier = self.record(command)["options"]
+        return _resumed(earlier, given, free if found else given) if resume else given
+
+    def record(self, command: str | None = None) -> dict[str, Any]:
+        """What run.json says, if the run was made by `command`."""
+        path = self.path / _RECORD
+        if not path.is_file():
+            raise ValueError(f"{self.path} is not the --out folder of a run: it has no {_RECORD}.")
+        with self.reading(_RECORD):
+            record = json.loads(path.read_bytes())
+            if record["format"] != _FORMAT:
+                raise ValueError(f"its format is {record['format']!r}")
+            version = record["version"]
+        if version != _VERSION:
+            raise ValueError(
+                f"{path} has version {version}, and this psotrain reads version {_VERSION}. "
+                "Upgrade psotrain."
+            )
+        with self.reading(_RECORD):
+            made_by, _, _ = record["command"], record["source"], record["options"].keys()
+        if command not in (None, made_by):
+            raise ValueError(f"{self.path} holds a run of `psotrain {made_by}`, not `{command}`.")
+        return record
+
+    @contextmanager
+    def reading(self, name: str = _RECORD) -> Iterator[None]:
+        """Blame the file for whatever does not fit while its content is taken apart."""
+        try:
+            yield
+        except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            raise ValueError(
+                f"{self.path / name} is damaged or not psotrain's ({cause})."
+            ) from None
+
+    def begin(
+        self, command: str, source: str, fingerprint: str, options: Options, **more: Any
+    ) -> None:
+        """Write run.json, unless a resumed run began on something with another `fingerprint`."""
+        if self.checkpoint.exists() and (began := self.record()).get("fingerprint") != fingerprint:
+            raise ValueError(
+                f"{source} is not what the run in {self.path} began with ({began['source']}, as "
+                "it was read then). Give the same again, or choose another --out."
+            )
+        record = {"format": _FORMAT, "version": _VERSION, "command": command, "source": source}
+        record |= {"fingerprint": fingerprint, "options": options, **more}
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._write(_RECORD, json.dumps(record, indent=2).encode())
+
+    def save(self, model: "nn.Module", history: dict[str, list[Any]]) -> None:
+        import safetensors.torch
+
+        self._write(_WEIGHTS, safetensors.torch.save(model.state_dict()))
+        table = io.StringIO()
+        writer = csv.writer(table, lineterminator="\n")
+        writer.writerow(["iteration", *history])
+        rows = zip(*history.values(), strict=True)
+        writer.writerows([number, *row] for number, row in enumerate(rows, start=1))
+        self._write(_HISTORY, table.getvalue().encode())
+
+    def save_report(self, report: dict[str, Any]) -> None:
+        self._write(_REPORT, to_json(report).encode(errors="replace"))
+
+    def load_weights(self, model: "nn.Module") -> None:
+        import safetensors.torch
+
+        data = self._result(_WEIGHTS)
+        with self.reading(_WEIGHTS):
+            try:
+                model.load_state_dict(safetensors.torch.load(data))
+            except safetensors.SafetensorError as error:
+                raise ValueError(error) from None
+
+    def history(self) -> dict[str, list[float]]:
+        data = self._result(_HISTORY)
+        with self.reading(_HISTORY):
+            rows = list(csv.DictReader(data.decode("utf-8-sig").splitlines()))
+            names = [name for name in rows[0] if name != "iteration"] if rows else []
+            return {name: [float(row[name]) for row in rows] for name in names}
+
+    def _result(self, name: str) -> bytes:
+        if not (self.path / name).exists():
+            raise ValueError(
+                f"{self.path} has no {name}: the run has not ended. If it was killed, give its "
+                "command again with --resume."
+            )
+        return (self.path / name).read_bytes()
+
+    def _write(self, name: str, data: bytes) -> None:
+        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
+        partial = self.path / f"{name}.partial"
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(self.path / name)
+
+
+@contextmanager
+def run_folder(out: Path | None, resume: bool) -> Iterator[RunFolder]:
+    """The folder `out`, or a temporary one, so that every run can be stopped in the same way."""
+    if out is not None:
+        yield RunFolder(out)
+    elif resume:
+        raise ValueError("--resume needs --out, the folder of the run to go on with.")
+    else:
+        with TemporaryDirectory(prefix="psotrain-") as path:
+            yield RunFolder(Path(path))
+
+
+def _resumed(earlier: Options, given: Options, free: Collection[str]) -> Options:
+    """The options of an earlier run, of which only limits and the `free` ones may change."""
+    for name, value in given.items():
+        if name not in {*LIMITS, *free} and value != earlier.get(name):
+            before = f"{name} = {earlier[name]!r}" if name in earlier else f"no {name} given"
+            raise ValueError(
+                f"the run began with {before}, and cannot go on with {name} = {value!r}. "
+                "Leave that out, or choose another --out."
+            )
+    # A limit that the run has already met would end it again at once.
+    dropped = _STOPS if _STOPS & given.keys() else ()
+    return {name: value for name, value in earlier.items() if name not in dropped} | given
+
+
+def say_where(out: Path | None, stop_reason: str | None) -> None:
+    if out is None:
+        note("Nothing was saved; --out DIR keeps the model.")
+    elif stop_reason == "interrupted":
+        note(f"Saved the best weights so far in {out}. Add --resume to go on.")
+    else:
+        note(f"Saved in {out}.")

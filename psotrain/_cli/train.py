@@ -1,0 +1,111 @@
+"""`psotrain train`: its flags and options."""
+
+from typing import TYPE_CHECKING, Annotated, get_args
+
+import typer
+
+from psotrain import _checks as c
+from psotrain._cli import config, flags
+from psotrain._cli.console import about_file, to_json
+from psotrain._cli.network import ACTIVATIONS
+from psotrain._cli.report import describe
+from psotrain._cli.run_folder import run_folder, say_where
+from psotrain._tables.options import Task
+
+if TYPE_CHECKING:
+    from psotrain._tables.prepare import Dataset
+
+OPTIONS: config.Checks = {
+    **config.READING,
+    "target": config.text,
+    "task": c.one_of(*get_args(Task)),
+    "ignore": config.texts,
+    "categorical": config.texts,
+    "test_share": c.number("at least 0 and at most 0.9", lambda share: 0 <= share <= 0.9),
+    "hidden": config.layer_sizes,
+    "activation": c.one_of(*ACTIVATIONS),
+    "weight_decay": c.non_negative,
+    "batch_size": c.whole(1),
+    "baseline": c.flag,
+}
+_DEFAULTS = {"seed": 0, "test_share": 0.2, "activation": "tanh"}
+# These may change on --resume, since the data that they lead to is compared.
+_FREE = {*config.READING, "target", "task", "ignore", "categorical", "baseline"}
+
+
+def train(
+    data: Annotated[
+        str,
+        typer.Argument(
+            metavar="DATA",
+            help="A CSV, TSV, xlsx or Parquet file; or xor, iris, wine or digits.",
+            show_default=False,
+        ),
+    ],
+    target: Annotated[
+        str | None,
+        flags.columns("What to predict: a name or a number. Default: the last.", "COLUMN"),
+    ] = None,
+    task: Annotated[
+        str | None, flags.columns("classification or regression. Default: by the target.", "NAME")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, flags.columns("Leave out this column. Repeatable.", "COLUMN")
+    ] = None,
+    categorical: Annotated[
+        list[str] | None,
+        flags.columns("Take as categories, exactly as spelt. Repeatable.", "COLUMN"),
+    ] = None,
+    test_share: Annotated[
+        float | None, flags.columns("The share of rows held out to test. Default: 0.2.", "SHARE")
+    ] = None,
+    hidden: flags.Hidden = None,
+    seed: flags.Seed = None,
+    iterations: flags.Iterations = None,
+    max_time: flags.MaxTime = None,
+    method: flags.Method = None,
+    particles: flags.Particles = None,
+    out: flags.Out = None,
+    resume: flags.Resume = False,
+    config_file: flags.Config = None,
+    baseline: Annotated[
+        bool | None,
+        typer.Option(help="Also train with Adam, to compare. Default: yes.", show_default=False),
+    ] = None,
+    as_json: flags.Json = False,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    sheet: flags.Sheet = None,
+    header_row: flags.HeaderRow = None,
+    skip_row: flags.SkipRow = None,
+    missing: flags.Missing = None,
+) -> None:
+    """Train a network on a table, and test it on held-out rows beside Adam.
+
+    Ctrl-C or the key q ends a run early with its best weights.
+    """
+    given = config.gather(locals(), OPTIONS, config_file)
+    if given.get("maximize"):
+        raise ValueError("maximize does not apply to `psotrain train`, which lowers a loss.")
+    with run_folder(out, resume) as folder:
+        options = _DEFAULTS | folder.options("train", given, resume, _FREE)
+        dataset = _load(data, options)
+
+        from psotrain._cli.training import run_training  # torch loads once the table is accepted
+
+        report = run_training(data, dataset, options, folder)
+    print(to_json(report) if as_json else describe(report))
+    say_where(out, report["stop_reason"])
+
+
+def _load(data: str, options: config.Options) -> "Dataset":
+    from psotrain._tables.prepare import prepare
+    from psotrain._tables.read import read_table
+
+    reading = config.reading_of(options)
+    names = ("target", "task", "ignore", "categorical", "test_share", "seed")
+    choices = {name: options[name] for name in names if name in options}
+    with about_file(data):
+        return prepare(read_table(data, reading), reading, **choices)
