@@ -27,10 +27,11 @@ def run_training(
 ) -> dict[str, Any]:
     """Train, fill the folder, and return the report."""
     preprocessing = dataset.preprocessing
-    options = {
+    defaults: Options = {
         "hidden": default_hidden(preprocessing.width),
         "weight_decay": 0.0 if len(dataset.split.validation) else _DECAY_WITHOUT_VALIDATION,
-    } | options
+    }
+    options = defaults | options
     sizes = [preprocessing.width, *options["hidden"], preprocessing.target.width]
     network = Network(sizes, options["activation"])
     model = network.build(options["seed"])

@@ -137,7 +137,8 @@ def _grid(names: list[Cell], body: list[Row], all_text: bool) -> tuple[list[Cell
     check_size(len(body), width)
     names = names + [""] * (width - len(names))
     # Packed text takes a quarter of the memory of Python's strings, and is read without jumps.
-    cells = np.full((len(body), width), "", dtype=np.dtypes.StringDType() if all_text else object)
+    kind = np.dtypes.StringDType() if all_text else object
+    cells = np.full((len(body), width), "", dtype=kind, order="F")
     for index, row in enumerate(body):
         cells[index, : len(row.cells)] = row.cells
     used = [

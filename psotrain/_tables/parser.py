@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -49,9 +50,11 @@ class Parser:
 
     def kind(self, column: Column) -> tuple[Kind, str]:
         """What most of a column's cells are, and their unit if they are numbers."""
-        present = np.flatnonzero(~column.among(self._missing_numbers)[column.codes])
-        codes = column.codes[present[:: len(present) // _SAMPLE + 1]]
-        sample = [column.values[code] for code in codes]
+        step = len(column.cells) // _SAMPLE + 1
+        sample = self._present(column.part(slice(None, None, step)))
+        if len(sample) < _SAMPLE / 10:  # a sparse column
+            sample = self._present(column)
+            sample = sample[:: len(sample) // _SAMPLE + 1]
         if sum(map(dates.is_date, sample)) > len(sample) / 2:
             return "date", ""
         units = Counter(map(numbers.unit_of, sample))
@@ -59,9 +62,14 @@ class Parser:
         if units[unit] < units[""]:
             unit = ""  # a stray "12 kg" or "12o" among bare numbers should be looked at
         fitting = sum(units[each] for each in {"", unit})
-        if fitting <= len(sample) / 2 or self._is_graded(column, unit):
+        if fitting <= len(sample) / 2 or (
+            len(set(sample)) <= _FEW_VALUES and self._is_graded(column, unit)
+        ):
             return "category", ""
         return "number", unit
+
+    def _present(self, column: Column) -> list[Cell]:
+        return column.cells[~column.among(self._missing_numbers)[column.codes]].tolist()
 
     def _is_graded(self, column: Column, unit: str) -> bool:
         """Whether a column is like "1, 2, 3+": few values, and its words too frequent for slips."""
@@ -89,27 +97,32 @@ class Parser:
     def _parse(
         self, column: Column, noun: str, parse: Callable[[list[Cell]], np.ndarray]
     ) -> np.ndarray:
-        present = np.flatnonzero(~column.among(self._missing_numbers))
-        parsed = parse([column.values[index] for index in present.tolist()])
-        bad = present[~(np.abs(parsed) < _LARGEST)]
+        values = np.concatenate([self._parse_block(block, parse) for block in column.blocks()])
+        bad = np.flatnonzero(np.isinf(values))
         if len(bad):
             raise self._unreadable(column, bad, noun)
-        values = np.full(len(column.values), np.nan)
-        values[present] = parsed
-        return values[column.codes]
+        return values
+
+    def _parse_block(self, block: Column, parse: Callable[[list[Cell]], np.ndarray]) -> np.ndarray:
+        """NaN for a missing cell, and infinity for one that cannot be read."""
+        present = ~block.among(self._missing_numbers)
+        parsed = parse(list(compress(block.values, present.tolist())))
+        values = np.full(len(present), np.nan)
+        values[present] = np.where(np.abs(parsed) < _LARGEST, parsed, np.inf)
+        return values[block.codes]
 
     def _unreadable(self, column: Column, bad: np.ndarray, noun: str) -> TableError:
-        others = int(column.counts()[bad].sum()) - 1
+        others = len(bad) - 1
         name = quoted(column.name)
         return TableError(
             f"{column.locate(bad[0])} is not {noun} like the rest of the column"
             + (f" (nor are {others:,} more)" if others else "")
-            + f". Correct it, or give --missing {quoted(column.values[bad[0]])} or --skip-row. "
+            + f". Correct it, or give --missing {quoted(column.cells[bad[0]])} or --skip-row. "
             f"When training, --categorical {name} or --ignore {name} also settles it."
         )
 
     def _decimal(self, column: Column) -> DecimalMark:
-        mark = self._options.decimal or numbers.shown_mark(column.values)
+        mark = self._options.decimal or numbers.shown_mark(column.cells)
         if mark is None:
             doubt = _first(numbers.is_ambiguous, column)
             if doubt is None:
@@ -131,7 +144,7 @@ class Parser:
         return self._agreed(numbers.shown_mark) or as_trained or ("." if delimiter == "," else None)
 
     def _date_order(self, column: Column) -> DateOrder:
-        order = self._options.date_order or dates.shown_order(column.values)
+        order = self._options.date_order or dates.shown_order(column.cells)
         if order is None:
             doubt = _first(dates.is_ambiguous, column)
             if doubt is None:
@@ -152,4 +165,4 @@ class Parser:
 
 
 def _first(test: Callable[[Cell], bool], column: Column) -> int | None:
-    return next((index for index, value in enumerate(column.values) if test(value)), None)
+    return next((index for index, value in enumerate(column.cells) if test(value)), None)

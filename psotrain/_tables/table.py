@@ -1,6 +1,6 @@
 """A table of raw cells with named columns, before any column has a type."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +10,8 @@ import pandas as pd
 
 from psotrain._tables.cells import Cell, listed, loose_key, quoted, spelling
 from psotrain._tables.options import TableError
+
+_BLOCK_ROWS = 2048
 
 
 class Row(NamedTuple):
@@ -21,32 +23,50 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """A column as its distinct values, so that each spelling is parsed once."""
+    """A column, also seen as its distinct values, so that each spelling is parsed once."""
 
     name: str
-    values: list[Cell]  # in order of first appearance
-    codes: np.ndarray  # (rows,) indices into values
+    cells: np.ndarray  # (rows,) of Cell
     row_numbers: np.ndarray  # (rows,)
+
+    @cached_property
+    def _factorized(self) -> tuple[np.ndarray, np.ndarray]:
+        return pd.factorize(self.cells.astype(object))
+
+    @cached_property
+    def values(self) -> list[Cell]:
+        """The distinct cells, in order of first appearance."""
+        return self._factorized[1].tolist()
+
+    @property
+    def codes(self) -> np.ndarray:
+        """(rows,) of indices into the values."""
+        return self._factorized[0]
+
+    def part(self, rows: slice) -> "Column":
+        return Column(self.name, self.cells[rows], self.row_numbers[rows])
+
+    def blocks(self) -> Iterator["Column"]:
+        """The column in parts that fit the processor's cache, so that time grows as the rows do."""
+        for start in range(0, len(self.cells), _BLOCK_ROWS):
+            yield self.part(slice(start, start + _BLOCK_ROWS))
 
     def among(self, spellings: frozenset[str]) -> np.ndarray:
         """Which values are one of these lower-case spellings: (values,) of bool."""
-        return np.array([text in spellings for text in self._lowered], dtype=bool)
-
-    @cached_property
-    def _lowered(self) -> list[str]:
-        return [
-            value.strip().lower() if isinstance(value, str) else spelling(value)
+        found = [
+            (value.strip().lower() if isinstance(value, str) else spelling(value)) in spellings
             for value in self.values
         ]
+        return np.array(found, dtype=bool)
 
     def counts(self) -> np.ndarray:
         """How many rows hold each value: (values,)."""
         return np.bincount(self.codes, minlength=len(self.values))
 
-    def locate(self, value: int) -> str:
-        """Where a value first stands, as the opening of a message."""
-        row = self.row_numbers[np.argmax(self.codes == value)]
-        return f"row {row}, column {quoted(self.name)}: {quoted(self.values[value])}"
+    def locate(self, index: int) -> str:
+        """A cell and its place, as the opening of a message."""
+        cell = quoted(self.cells[index])
+        return f"row {self.row_numbers[index]}, column {quoted(self.name)}: {cell}"
 
 
 @dataclass(frozen=True)
@@ -65,8 +85,7 @@ class Table:
         return len(self.cells)
 
     def column(self, index: int) -> Column:
-        codes, values = pd.factorize(self.cells[:, index].astype(object))
-        return Column(self.names[index], values.tolist(), codes, self.row_numbers)
+        return Column(self.names[index], self.cells[:, index], self.row_numbers)
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[rows], row_numbers=self.row_numbers[rows])
