@@ -75,7 +75,7 @@ class RemoteModelScorer:
         return [torch.cat(layer) for layer in zip(*self._map("score_parts", calls), strict=True)]
 
 
-def score_remotely(pool: Pool, points: Tensor, *arguments: Any) -> Tensor:
-    """Split points (n, dimensions) among the `score(points, *arguments)` of a pool's workers."""
-    shares = [points[part].clone() for part in pool.slices(len(points))]
-    return torch.cat(pool.map("score", [(share, *arguments) for share in shares if len(share)]))
+def score_remotely(pool: Pool, *columns: Tensor) -> Tensor:
+    """Split the rows of `columns` among the `score(*columns)` of a pool's workers."""
+    parts = [part for part in pool.slices(len(columns[0])) if part.stop > part.start]
+    return torch.cat(pool.map("score", [tuple(c[part].clone() for c in columns) for part in parts]))

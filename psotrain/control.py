@@ -1,0 +1,108 @@
+"""Train a policy for a Gymnasium environment. Needs the `control` extra; see docs/control.md."""
+
+import functools
+import secrets
+import time
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import torch
+from torch import nn
+
+from psotrain import _checks
+from psotrain._run.loop import run
+from psotrain._run.policy_search import PolicySearch, sample_observations
+from psotrain._run.result import Result
+from psotrain._scoring.episodes import Arena, EpisodeScorer, play_model
+from psotrain._scoring.policies import Policies
+from psotrain._scoring.pool import Pool
+from psotrain._scoring.remote import score_remotely
+from psotrain._scoring.task import Environment, Task
+from psotrain._scoring.weights import Weights
+from psotrain._settings import SettingsAndLimits, spelt_out, split_options
+
+__all__ = ["Evaluation", "evaluate_policy", "train_policy"]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The `returns` of some episodes, with their `mean` and standard deviation `std`."""
+
+    mean: float
+    std: float
+    returns: list[float] = field(repr=False)
+
+
+@spelt_out
+def train_policy(
+    model: nn.Module,
+    environment: Environment,
+    *,
+    episodes: int = 1,
+    validation_episodes: int = 32,
+    **options: Unpack[SettingsAndLimits],
+) -> Result:
+    """Train `model` to earn a high return, and leave the best weights in it.
+
+    The loss is minus the mean return over the validation episodes, so `target_loss=-500` stops
+    at a return of 500. With `maximize=True` it is that mean itself. `evaluations` counts episodes.
+
+    Args:
+        model: Maps raw observations (n, ...) to outputs (n, k). Among `Discrete` actions the
+            largest output wins; for a `Box` the outputs are clipped to it.
+        environment: A Gymnasium id, or a function that returns a new environment.
+        episodes: How many each particle plays in an iteration. All play the same ones.
+        validation_episodes: Fixed episodes, on which the weights to keep are chosen.
+        **options: Settings and limits; see docs/settings.md.
+
+    >>> from torch import nn
+    >>> model = nn.Linear(4, 2)
+    >>> result = train_policy(model, "CartPole-v1", target_loss=-100, seed=0)
+    >>> result.stop_reason
+    'target_loss'
+    """
+    started = time.perf_counter()
+    given, limits = split_options(options)
+    given.setdefault("seed", secrets.randbits(62))
+    counts = _count("episodes", episodes), _count("validation_episodes", validation_episodes)
+    present, task = Weights(_module(model).parameters()).read(), Task(environment)
+    with ExitStack() as stack:
+        arena = stack.enter_context(closing(Arena(task)))
+        observations = sample_observations(arena, given["seed"], present)
+        policies = Policies(model, observations[:4].clone(), task.outputs)
+        play: Any = EpisodeScorer(arena, policies).score
+        if given.get("backend") == "ray":
+            pool = Pool(EpisodeScorer(Arena(task), policies), given.get("workers"))
+            play = functools.partial(score_remotely, stack.enter_context(closing(pool)))
+        search = PolicySearch(task, policies, play, observations, counts, given)
+        return run(search, limits, started)[0]
+
+
+def evaluate_policy(
+    model: nn.Module, environment: Environment, *, episodes: int = 100, seed: int = 0
+) -> Evaluation:
+    """Play `episodes` episodes with `model` as it is. Arguments are as for `train_policy`.
+
+    Episode i starts from `reset(seed=seed + i)`. Training never uses a seed below 2**30.
+
+    >>> from torch import nn
+    >>> lean = nn.Linear(4, 2, bias=False)
+    >>> lean.weight.data = torch.tensor([[0.0, 0.0, 0.0, 0.0], [0.1, 0.5, 5.0, 1.0]])
+    >>> evaluate_policy(lean, "CartPole-v1", episodes=3)
+    Evaluation(mean=500.0, std=0.0)
+    """
+    first = _checks.checked("seed", seed, _checks.whole(0))
+    seeds = range(first, first + _count("episodes", episodes))
+    returns = torch.from_numpy(play_model(_module(model), Task(environment), seeds))
+    return Evaluation(float(returns.mean()), float(returns.std(correction=0)), returns.tolist())
+
+
+def _count(name: str, value: Any) -> int:
+    return _checks.checked(name, value, _checks.whole(1))
+
+
+def _module(model: Any) -> nn.Module:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
+    return model
