@@ -1,4 +1,4 @@
-"""`train` and `predict`, called in this process."""
+"""The commands, called in this process."""
 
 import csv
 import json
@@ -13,6 +13,7 @@ from torch import nn
 from typer.testing import CliRunner
 
 from psotrain._cli import app
+from psotrain.functions import FUNCTIONS
 
 QUICK = ("--iterations", 30, "--no-baseline")
 
@@ -141,7 +142,7 @@ def test_config_is_read_and_flags_win(tmp_path):
         ('checkpoint = "x"', "unknown key 'checkpoint'"),
         ("hidden = 2.5", "must be sizes of layers"),
         ('inertia = "high"', "inertia must be"),
-        ("maximize = true", "maximize does not apply"),
+        ("maximize = true", "unknown key 'maximize'"),
         ("version = 2", "reads version 1"),
         ("seed = ", "not valid TOML"),
     ],
@@ -163,6 +164,11 @@ def test_bad_config(tmp_path, content, message):
         ("train xor --test-share 1", "--test-share must be"),
         ("train xor --iterations -1", "iterations must be"),
         ("train xor --resume", "--resume needs --out"),
+        ("minimize sphear", "must be one of 'bowl'"),
+        ("minimize beale --dimensions 3", "dimensions must be 2"),
+        ("minimize sphere --gif a.gif", "Add --dimensions 2"),
+        ("minimize beale --gif absent/a.gif", "a folder that exists"),
+        ("plot .", "has no run.json"),
         ("predict . xor", "has no run.json"),
     ],
 )
@@ -209,6 +215,33 @@ def test_a_refused_start_does_not_block_its_folder(tmp_path):
 def test_damaged_folder(run, shop, name, damage, message):
     (run / name).write_bytes(damage((run / name).read_bytes()))
     assert message in refusal("predict", run, shop)
+
+
+def test_plot(run, tmp_path):
+    assert call("plot", run).stdout.strip() == str(run / "history.png")
+    assert (run / "history.png").read_bytes().startswith(b"\x89PNG")
+    call("plot", run, "--out", tmp_path / "run.svg")
+    assert "validation loss" in (tmp_path / "run.svg").read_text(encoding="utf-8")
+
+
+def test_minimize_finds_the_known_answer():
+    found = report("minimize", "beale")
+    assert found["solved"]
+    assert found["position"] == pytest.approx([3, 0.5], abs=0.01)
+    assert "-100 at (0, 10)" in call("minimize", "saddle").stdout.splitlines()[0]
+
+
+def test_minimize_saves_resumes_and_animates(tmp_path):
+    arguments = ("minimize", "sphere", "--out", tmp_path, "--gif", tmp_path / "swarm.gif")
+    call(*arguments, "--dimensions", 2, "--iterations", 2)
+    assert report(*arguments, "--resume", "--iterations", 3)["iterations"] == 3
+    assert (tmp_path / "swarm.gif").read_bytes().startswith(b"GIF")
+    assert "not `train`" in refusal("predict", tmp_path, "xor")
+
+
+def test_help_names_every_function():
+    words = call("minimize", "--help").stdout
+    assert [name for name in FUNCTIONS if name not in words] == []
 
 
 # A folder of version 1, as it was written. Later versions must give the same predictions.

@@ -14,7 +14,8 @@ Options = dict[str, Any]
 Checks = Mapping[str, c.Check]
 
 _VERSION = 1
-_SETTINGS = frozenset(Settings.__annotations__)
+# Each command knows which way is better.
+_SETTINGS = frozenset(Settings.__annotations__) - {"maximize"}
 # The commands fill the others themselves, from --out and --resume.
 LIMITS = frozenset(Limits.__annotations__) - {
     "callbacks",

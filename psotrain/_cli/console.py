@@ -7,10 +7,12 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import typer
 
+from psotrain._extras import require
 from psotrain._tables.options import TableError
 
 BAD_INPUT = 2
@@ -53,6 +55,13 @@ def about_file(name: str) -> Iterator[None]:
         yield
     except TableError as error:
         raise TableError(f"{name}: {error}") from None
+
+
+def check_gif(path: Path, module: str, extra: str) -> None:
+    """Find out before a run, not after it, that its GIF cannot be written."""
+    require(module, extra)
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"--gif must name a file in a folder that exists; got {path}.")
 
 
 def to_json(content: dict[str, Any]) -> str:

@@ -1,11 +1,14 @@
-"""The report of `psotrain train` as text. `--json` prints the same dictionary whole."""
+"""Reports as text. `--json` prints the same dictionary whole."""
 
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from psotrain._cli.console import aligned
 from psotrain._cli.network import Network
 from psotrain._tables.cells import counted
+
+if TYPE_CHECKING:
+    from psotrain import Result
 
 _STOPS = {
     "iterations": "reached its limit of iterations",
@@ -57,6 +60,17 @@ def describe(report: dict[str, Any]) -> str:
     for name, figures in trainers.items():
         table.append([name, *(format(figures[key], form) for key, (_, form) in shown.items())])
     return f"{aligned(run)}\n\n{aligned(table, figures=True)}"
+
+
+def about_run(result: "Result", seed: int) -> dict[str, Any]:
+    """The keys that the report of every command has."""
+    return {
+        "seed": seed,
+        "iterations": result.iterations,
+        "evaluations": result.evaluations,
+        "stop_reason": result.stop_reason,
+        "seconds": result.history["time"][-1] if result.iterations else 0.0,
+    }
 
 
 def describe_stop(report: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from psotrain._cli.config import LIMITS, Options
+from psotrain._cli.config import LIMITS, Options, limits_of
 from psotrain._cli.console import note, to_json
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _FORMAT, _VERSION = "psotrain run", 1
 _RECORD, _CHECKPOINT = "run.json", "checkpoint.safetensors"
 _WEIGHTS, _HISTORY, _REPORT = "weights.safetensors", "history.csv", "report.json"
+_DEFAULTS = {"seed": 0}
 _STOPS = frozenset({"iterations", "max_time", "target_loss", "patience", "tolerance"})
 
 
@@ -27,7 +28,9 @@ class RunFolder:
         self.path = path
         self.checkpoint = path / _CHECKPOINT
 
-    def options(self, command: str, given: Options, resume: bool, free: Collection[str]) -> Options:
+    def options(
+        self, command: str, given: Options, resume: bool, free: Collection[str] = ()
+    ) -> Options:
         """Check that the folder may be used, and add to `given` the options of a resumed run."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"--out must be a folder, and {self.path} is a file.")
@@ -41,10 +44,10 @@ class RunFolder:
         if found and _CHECKPOINT not in found:
             raise ValueError(f"{self.path} has no {_CHECKPOINT} to resume. Choose another --out.")
         if not found and not (self.path / _RECORD).exists():
-            return given
+            return _DEFAULTS | given
         # A record alone is a run that failed or was killed at its start: it binds nothing.
         earlier = self.record(command)["options"]
-        return _resumed(earlier, given, free if found else given) if resume else given
+        return _DEFAULTS | (_resumed(earlier, given, free if found else given) if resume else given)
 
     def record(self, command: str | None = None) -> dict[str, Any]:
         """What run.json says, if the run was made by `command`."""
@@ -92,10 +95,19 @@ class RunFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         self._write(_RECORD, json.dumps(record, indent=2).encode())
 
-    def save(self, model: "nn.Module", history: dict[str, list[Any]]) -> None:
+    def limits(self, options: Options) -> dict[str, Any]:
+        """The keywords that make the library stop as asked, and keep its checkpoint here."""
+        return limits_of(options) | {"checkpoint": self.checkpoint, "resume": True}
+
+    def save_weights(self, model: "nn.Module") -> None:
         import safetensors.torch
 
         self._write(_WEIGHTS, safetensors.torch.save(model.state_dict()))
+
+    def save_history(self, history: dict[str, list[Any]]) -> None:
+        history = {
+            name: history[name] for name in history if name not in ("positions", "velocities")
+        }
         table = io.StringIO()
         writer = csv.writer(table, lineterminator="\n")
         writer.writerow(["iteration", *history])
@@ -171,6 +183,6 @@ def say_where(out: Path | None, stop_reason: str | None) -> None:
     if out is None:
         note("Nothing was saved; --out DIR keeps the model.")
     elif stop_reason == "interrupted":
-        note(f"Saved the best weights so far in {out}. Add --resume to go on.")
+        note(f"Saved the best so far in {out}. Add --resume to go on.")
     else:
         note(f"Saved in {out}.")

@@ -28,7 +28,7 @@ OPTIONS: config.Checks = {
     "batch_size": c.whole(1),
     "baseline": c.flag,
 }
-_DEFAULTS = {"seed": 0, "test_share": 0.2, "activation": "tanh"}
+_DEFAULTS = {"test_share": 0.2, "activation": "tanh"}
 # These may change on --resume, since the data that they lead to is compared.
 _FREE = {*config.READING, "target", "task", "ignore", "categorical", "baseline"}
 
@@ -87,8 +87,6 @@ def train(
     Ctrl-C or the key q ends a run early with its best weights.
     """
     given = config.gather(locals(), OPTIONS, config_file)
-    if given.get("maximize"):
-        raise ValueError("maximize does not apply to `psotrain train`, which lowers a loss.")
     with run_folder(out, resume) as folder:
         options = _DEFAULTS | folder.options("train", given, resume, _FREE)
         dataset = _load(data, options)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from psotrain import PSOTrainer
 from psotrain._cli.baseline import train_with_adam
-from psotrain._cli.config import Options, limits_of, settings_of
+from psotrain._cli.config import Options, settings_of
 from psotrain._cli.console import note
 from psotrain._cli.network import Network, default_hidden, outputs_of
-from psotrain._cli.report import describe_data
+from psotrain._cli.report import about_run, describe_data
 from psotrain._cli.run_folder import RunFolder
 from psotrain._tables.prepare import Dataset
 from psotrain._tables.target import Quantity
@@ -70,19 +70,14 @@ def _fly(
         *train,
         batch_size=options.get("batch_size"),
         validation=validation,
-        checkpoint=folder.checkpoint,
-        resume=True,
-        **limits_of(options),
+        **folder.limits(options),
     )
-    folder.save(model, result.history)
+    folder.save_weights(model)
+    folder.save_history(result.history)
     return {
-        "seed": options["seed"],
         "method": trainer.method,
         "scorer": trainer.scorer and trainer.scorer.name,
-        "iterations": result.iterations,
-        "evaluations": result.evaluations,
-        "stop_reason": result.stop_reason,
-        "seconds": result.history["time"][-1] if result.iterations else 0.0,
+        **about_run(result, options["seed"]),
         **_figures(model, dataset),
     }
 
