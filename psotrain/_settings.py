@@ -43,7 +43,7 @@ _callbacks = c.either(
 )
 
 
-class Settings(TypedDict, total=False):
+class SwarmSettings(TypedDict, total=False):
     """How the swarm moves; docs/settings.md explains each. None means the default."""
 
     method: Annotated[MethodName | None, c.one_of(*get_args(MethodName))]
@@ -68,10 +68,15 @@ class Settings(TypedDict, total=False):
     bounds: Annotated[Ranges | None, c.ranges(open_ended=True)]
     boundary: Annotated[BoundaryName | Sequence[BoundaryName] | None, _boundaries]
     integers: Annotated[bool | Sequence[int] | None, _integers]
-    maximize: Annotated[bool | None, c.flag]
-    seed: Annotated[int | None, c.whole(0)]
     backend: Annotated[BackendName | None, c.one_of(*get_args(BackendName))]
     workers: Annotated[int | None, c.whole(1)]
+
+
+class Settings(SwarmSettings, total=False):
+    """With the two that an estimator decides by its own parameters."""
+
+    maximize: Annotated[bool | None, c.flag]
+    seed: Annotated[int | None, c.whole(0)]
 
 
 class Limits(TypedDict, total=False):
@@ -142,7 +147,11 @@ def _fields(kind: type) -> dict[str, Any]:
     return get_type_hints(kind, include_extras=True)
 
 
-def _check(given: Mapping[str, Any], kind: type) -> dict[str, Any]:
+def setting_names(kind: type = Settings) -> list[str]:
+    return list(_fields(kind))
+
+
+def check_names(given: Mapping[str, Any], kind: type) -> None:
     fields = _fields(kind)
     for name in given:
         if name in fields:
@@ -153,6 +162,11 @@ def _check(given: Mapping[str, Any], kind: type) -> dict[str, Any]:
         close = difflib.get_close_matches(str(name), fields, n=1)
         hint = f"did you mean {close[0]!r}?" if close else "known are " + ", ".join(fields)
         raise TypeError(f"unknown setting {name!r}; {hint}")
+
+
+def _check(given: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    check_names(given, kind)
+    fields = _fields(kind)
     return {
         name: c.checked(name, value, fields[name].__metadata__[0])
         for name, value in given.items()

@@ -1,7 +1,6 @@
 """Where batches come from. A source's place in its order is a small dict that can be saved."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from psotrain._data.convert import count_rows, fingerprint, to_batch
 from psotrain._scoring.network import Batch, take_rows
 from psotrain._scoring.weights import Weights
-from psotrain._seeding import seeded
+from psotrain._seeding import reseeded, seeded
 
 #: Rows passed through the model at a time when all the data is scored.
 _PASS_ROWS = 4096
@@ -120,27 +119,15 @@ class Loader:
         if not index:
             raise ValueError("the loader is empty: it gave no batches")
 
-    @contextmanager
-    def _aside(self) -> Iterator[None]:
-        """A look at the data that does not move the loader's own generators."""
-        states = [generator.get_state() for generator in self._generators]
-        try:
-            for generator in self._generators:
-                generator.manual_seed(0)
-            yield
-        finally:
-            for generator, state in zip(self._generators, states, strict=True):
-                generator.set_state(state)
-
     def sample(self, order: dict[str, Any]) -> Batch:
-        with self._aside():
+        with reseeded(self._generators, 0):
             return next(self._pass(order, 0))
 
     def everything(self, order: dict[str, Any]) -> Iterator[Batch]:
         if getattr(self._loader, "persistent_workers", False):
             # Such a loader has one iterator, which this pass rewinds.
             self._epoch = None
-        with self._aside():
+        with reseeded(self._generators, 0):
             yield from self._pass(order, 0)
 
     def draw(self, order: dict[str, Any]) -> Draw:

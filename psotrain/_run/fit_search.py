@@ -50,7 +50,7 @@ class FitSearch:
         patience = 100 if self.method.name == "classic" else 300
         self.default_stop = DefaultStop(max(patience, 8 * self._every), 20_000)
         self._start = Candidate(training.held, math.inf, math.inf if self.validates else None)
-        if self.method.iteration or self.method.includes_start:
+        if self.method.iteration or self.method.start is not None:
             self._start = self._review(self.method.snap(training.held))
         self._kept = self._latest = self._start
 

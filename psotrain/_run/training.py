@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from psotrain._data.convert import count_rows, fingerprint
 from psotrain._data.sources import Draw, new_order
+from psotrain._run.step import offer
 from psotrain._scoring.model import Choice, ModelScorer
 from psotrain._scoring.network import Batch
 from psotrain._scoring.remote import RemoteModelScorer
-from psotrain._settings import choose_method
 from psotrain._swarm.methods import (
-    CLASSIC_UP_TO,
     Method,
     build_for_weights,
     check_state,
+    method_for_weights,
     method_state,
     restore_for_weights,
 )
@@ -87,8 +87,7 @@ class Training:
         if (present.dtype, present.device) != (self.weights.dtype, self.weights.device):
             raise ValueError("the model's dtype or device has changed; make a new PSOTrainer")
         if self.method is None or not torch.equal(present, self.held):
-            small = self.weights.count <= CLASSIC_UP_TO
-            name = choose_method(self.given, "classic" if small else "cooperative")
+            name = method_for_weights(self.given, self.weights.count)
             # A sub-swarm per unit would call a loss that cannot be batched far too often.
             split = name == "cooperative" and not self.scorer.loss.obstacle
             blocks = self.scorer.unit_blocks() if split else None
@@ -115,16 +114,15 @@ class Training:
     def step(self, batch: Batch) -> float:
         key = self.load_checked(batch)
         method = self.ready()
-        if not method.iteration and method.includes_start and method.name != "classic":
-            self.held_cost = self.to_cost(self.score(method.best()[0][0]))
-            self.publish(method.best()[0][0, 0], self.held_cost)
         first = not method.iteration
+        if first and method.start is not None and method.name != "classic":
+            start = method.snap(method.start)
+            self.publish(start, self.to_cost(self.score(start[None])))
+        # On new data the swarm's answer always stands, or a lucky batch could pin the weights.
         if self.iterate(method, key, None) and not first:
             self.held_cost = math.inf
-        position, known = method.best()
-        cost = self.to_cost(self.score(position[0])) if known is None else float(known)
-        if cost < self.held_cost:
-            self.publish(position[0, 0], cost)
+        if better := offer(method, self.score, self.held_cost):
+            self.publish(*better)
         return self.sign * self.held_cost
 
     def publish(self, position: Tensor, cost: float) -> None:

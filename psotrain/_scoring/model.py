@@ -13,6 +13,7 @@ from psotrain._scoring.network import Batch, Network, Recording
 from psotrain._scoring.replay import CannotBatch, Replay
 from psotrain._scoring.tape import map_leaves, tensors_in
 from psotrain._scoring.units import UnitScorer
+from psotrain._seeding import Bookmark, global_generators
 
 _SHAPES_KEPT = 16
 
@@ -71,9 +72,9 @@ class ModelScorer:
         usable = self.network.with_usable_inputs(batch)
         self._wants_floats = usable is not batch
         with self.network.evaluating():
-            before = torch.get_rng_state()
+            before = Bookmark(global_generators(self.weights.device))
             self.loss.examine(self.network.forward(usable.inputs), usable.target)
-            self.draws_random = not torch.equal(before, torch.get_rng_state())
+            self.draws_random = before.was_left()
         if self.loss.reads_weights:
             self._no_chain = "the loss reads the weights"
             self._no_vmap = self.loss.obstacle and f"the loss: {self.loss.obstacle}"

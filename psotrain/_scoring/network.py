@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from psotrain._scoring.tape import Tape, map_leaves, tensors_in
 from psotrain._scoring.weights import Weights
-from psotrain._seeding import seeded
+from psotrain._seeding import Bookmark, global_generators, seeded
 
 
 class Batch(NamedTuple):
@@ -83,11 +83,11 @@ class Network:
         inputs = map_leaves(lambda x: x.detach() if torch.is_tensor(x) else x, inputs)
         given = [tape.slot(tensor) for tensor in tensors_in(inputs)]
         with self.evaluating():
-            before = torch.get_rng_state()
+            before = Bookmark(global_generators(self.weights.device))
             with tape:
                 output = self.forward(inputs)
                 output = output if then is None else then(output)
-            draws_random = not torch.equal(before, torch.get_rng_state())
+            draws_random = before.was_left()
         return Recording(tape, output, weights, given, fixed, draws_random)
 
     def with_usable_inputs(self, batch: Batch) -> Batch:

@@ -13,7 +13,7 @@ _LOG2_E = math.log2(math.e)
 
 
 class RowWeighted:
-    """Cross-entropy or squared error whose target is a pair (y, row weights)."""
+    """A loss of `torch.nn.functional` whose target is a pair (y, row weights)."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -33,7 +33,7 @@ class Form(NamedTuple):
 def recognise(function: Any, tape: Tape, output: Any, target: Any, value: Tensor) -> Form | None:
     """The form of a loss whose recording is one plain call of a known torch loss."""
     if isinstance(function, RowWeighted):
-        return Form(function.name)
+        return Form(function.name) if function.name in ("cross_entropy", "mse_loss") else None
     if not (torch.is_tensor(output) and torch.is_tensor(target) and len(tape.calls) == 1):
         return None
     call = tape.calls[0]

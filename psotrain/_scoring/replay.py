@@ -9,6 +9,7 @@ from torch import Tensor
 from psotrain._scoring.loss import first_line
 from psotrain._scoring.tape import Tape, batched, chunks, map_leaves, tensors_in
 from psotrain._scoring.weights import Weights
+from psotrain._seeding import Bookmark, global_generators
 
 #: Numbers that all the steps of one chunk may make together.
 CHUNK = 2**23
@@ -48,8 +49,12 @@ class Replay:
         self, positions: Tensor, finish: Callable[[Any], Tensor] = torch.flatten
     ) -> Tensor:
         """The losses (n,) that `finish` makes of the outputs, chunk by chunk."""
-        parts = chunks(len(positions), self._size, CHUNK)
-        return torch.cat([finish(self.outputs(positions[part])) for part in parts])
+        losses, start = [], Bookmark(global_generators(positions.device))
+        for part in chunks(len(positions), self._size, CHUNK):
+            # Every chunk draws the same dropout mask.
+            start.rewind()
+            losses.append(finish(self.outputs(positions[part])))
+        return torch.cat(losses)
 
     def verify(self, plain: Callable[[], Any]) -> None:
         """Compare with `plain` at other weights, to catch work that a tape cannot see."""

@@ -21,7 +21,8 @@ class Classic:
     def __init__(self, settings: dict[str, Any], space: Space, runs: int, random: Random) -> None:
         self.core = Core(settings, space, runs, random)
         self.to_cost, self.snap = self.core.to_cost, space.snap
-        self.includes_start = space.start is not None
+        #: The point that the swarm began around and includes, if any.
+        self.start, self.random = space.start, random
 
     @property
     def iteration(self) -> int:

@@ -18,8 +18,9 @@ from psotrain._swarm.turbulence import Stir, fit_stir
 #: The answer is a running mean of the context over about this share of the run, at its end.
 _AVERAGED_SHARE = 0.1
 _REFIT_EVERY = 100
-#: How far the context follows the consensus, for one block and for a sub-swarm per unit.
-_WHOLE_RATE, _UNIT_RATE = 2.0, 0.25
+#: The context's step as a share of the swarm's spread, for one block and for a unit. From about
+#: 0.4 on, the steps widen the swarm faster than its pulls draw it together.
+_WHOLE_RATE, _UNIT_RATE = 0.17, 0.07
 
 
 def fading(level: float, after: float) -> Any:
@@ -32,7 +33,7 @@ def _fade(level: float, after: float, iteration: int) -> float:
 
 
 ONE_BLOCK = {"particles": 32, "inertia": 0.1, "cognitive": 0.3, "social": 2.0}
-ONE_BLOCK |= {"turbulence": fading(0.15, 100)}
+ONE_BLOCK |= {"turbulence": fading(0.25, 100)}
 PER_UNIT = {**ONE_BLOCK, "particles": 6, "turbulence": fading(0.35, 100)}
 
 
@@ -50,8 +51,8 @@ def consensus_step(points: Tensor, costs: Tensor) -> Tensor:
     ahead, behind = costs[:, :, None] < costs[:, None], costs[:, :, None] > costs[:, None]
     standing = (ahead.sum(2) - behind.sum(2)).to(points.dtype)
     count = costs.shape[1]
-    spread = (count * (count + 1) / 3) ** 0.5
-    return (standing / (count * spread)).unsqueeze(1) @ points
+    # Without ties the weights have length 1, so the step is as long as the points are spread.
+    return (standing / (count * (count**2 - 1) / 3) ** 0.5).unsqueeze(1) @ points
 
 
 class Cooperative:
@@ -67,7 +68,7 @@ class Cooperative:
         random: Random,
         blocks: list[Tensor] | None = None,
     ) -> None:
-        self.blocks, self._space, self._random = blocks, space, random
+        self.blocks, self._space = blocks, space
         if blocks is None:
             self._cores = [Core(settings, space, runs, random)]
         else:
@@ -75,7 +76,8 @@ class Cooperative:
         self._context = self._assemble([core.position[:, :1] for core in self._cores]).clone()
         self._average = self._context.clone()
         self.to_cost, self.snap = self._cores[0].to_cost, space.snap
-        self.includes_start = space.start is not None
+        #: The point that the swarm began around and includes, if any.
+        self.start, self.random = space.start, random
         self._stirs: list[Stir] = []
 
     @property
@@ -116,7 +118,7 @@ class Cooperative:
         self, scorer: PartScorer, context: Tensor, blocks: list[Tensor], progress: float | None
     ) -> None:
         if self.iteration % _REFIT_EVERY == 0:
-            self._stirs = [fit_stir(design, self._random) for design in scorer.designs(context)]
+            self._stirs = [fit_stir(design, self.random) for design in scorer.designs(context)]
         points = [
             torch.cat(
                 [core.ask(progress, self._context[0, 0, b[:, None]], stir.shape), core.memories()],

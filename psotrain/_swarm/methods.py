@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from psotrain import _checks
-from psotrain._settings import resolve
+from psotrain._settings import choose_method, resolve
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.cooperative import ONE_BLOCK, PER_UNIT, Cooperative
 from psotrain._swarm.random import Random
@@ -61,6 +61,10 @@ def build_for_function(
     return build_method(name, given, FUNCTION_DEFAULTS, count, like, runs)
 
 
+def method_for_weights(given: dict[str, Any], count: int) -> str:
+    return choose_method(given, "classic" if count <= CLASSIC_UP_TO else "cooperative")
+
+
 def build_for_weights(
     name: str, given: dict[str, Any], start: Tensor, scale: Tensor, blocks: list[Tensor] | None
 ) -> tuple[Method, dict[str, Any]]:
@@ -83,7 +87,8 @@ def method_state(method: Method | None) -> dict[str, Any]:
     if method is None:
         return {"version": STATE_VERSION, "method": None}
     header = {"version": STATE_VERSION, "method": method.name, "blocks": method.blocks}
-    return header | method.state_dict()
+    start = None if method.start is None else method.start.clone()
+    return header | {"start": start} | method.state_dict()
 
 
 def check_state(state: Any, given: dict[str, Any], mark: str) -> None:
@@ -105,6 +110,8 @@ def restore_for_weights(
     if state["method"] is None:
         return None, {}
     blocks = state["blocks"] and [torch.as_tensor(b, device=start.device) for b in state["blocks"]]
+    # Restarts scatter the swarm around the point where it first began.
+    start = start if state["start"] is None else state["start"].to(start)
     method, settings = build_for_weights(state["method"], given, start, scale, blocks)
     method.load_state_dict(state)
     return method, settings

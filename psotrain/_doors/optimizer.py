@@ -1,0 +1,145 @@
+"""`PSO`: the swarm as a torch optimizer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from psotrain import _checks
+from psotrain._run.groups import GroupSwarm
+from psotrain._scoring.closure import ClosureScorer, Experience
+from psotrain._scoring.model import Choice
+from psotrain._scoring.weights import Weights
+from psotrain._settings import Settings, check_settings, setting_names, spelt_out
+
+_NO_CLOSURE = """PSO.step needs a closure, because a swarm scores many sets of weights:
+
+    def closure():
+        return loss_fn(model(X), y)
+
+    optimizer.step(closure)"""
+#: Keys that torch, its schedulers and Lightning put in a parameter group.
+_TORCH_KEYS = ("params", "param_names", "lr", "initial_lr", "name")
+
+
+class PSO(torch.optim.Optimizer):
+    """A particle swarm in place of a torch optimizer. `step` takes the closure of LBFGS.
+
+    Args:
+        params: Parameters, or groups of them with settings of their own. Groups take turns,
+            each with its own swarm.
+        batched: By default one call of the closure scores the whole swarm where that is safe.
+            False always calls it once per particle. True batches it even if it reads values
+            with `.item()`, which then must not decide the loss.
+        lr: Has no effect. It is accepted because frameworks such as skorch always pass it.
+        **settings: See docs/settings.md.
+
+    >>> import torch
+    >>> weight = torch.nn.Parameter(torch.zeros(2))
+    >>> optimizer = PSO([weight], seed=0)
+    >>> for _ in range(60):
+    ...     loss = optimizer.step(lambda: (weight - 3).square().sum())
+    >>> weight.round(decimals=1).tolist(), optimizer.scorer.name
+    ([3.0, 3.0], 'vmap')
+    """
+
+    @spelt_out
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        batched: bool | None = None,
+        lr: float | None = None,
+        **settings: Unpack[Settings],
+    ) -> None:
+        check_settings(settings)
+        if batched is not None:
+            _checks.checked("batched", batched, _checks.flag)
+        self._batched, self._experience = batched, Experience()
+        self._swarms: list[GroupSwarm] = []
+        super().__init__(params, {"lr": lr or 0.0, **dict.fromkeys(setting_names()), **settings})
+        self._all_weights()
+
+    @property
+    def scorer(self) -> Choice | None:
+        """How the last step scored, by `name` ("vmap" or "loop") and `reason`; else None."""
+        return self._experience.choice
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with a swarm of their own. The other groups' swarms fly on."""
+        if isinstance(param_group, dict):
+            check_settings({k: v for k, v in param_group.items() if k not in _TORCH_KEYS})
+            self._settings(self.defaults | param_group, len(self._swarms))
+        super().add_param_group(param_group)
+        self._swarms.append(GroupSwarm())
+
+    def _settings(self, group: dict[str, Any], index: int) -> dict[str, Any]:
+        given = check_settings({name: group.get(name) for name in setting_names()})
+        if given.get("backend") == "ray":
+            raise ValueError("a closure cannot be sent to Ray workers; use PSOTrainer for that")
+        first = self.param_groups[0] if self.param_groups else group
+        if given.get("maximize", False) != bool(first["maximize"]):
+            raise ValueError("maximize must be the same in every group, as they share one loss")
+        return given | {"seed": given["seed"] + index} if "seed" in given else given
+
+    def _all_weights(self) -> Weights:
+        return Weights(parameter for group in self.param_groups for parameter in group["params"])
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """One iteration. Leaves the best weights in the model and returns their loss.
+
+        The closure's first call in each step is at the present best weights. Its calls of
+        `backward` do nothing.
+        """
+        if not callable(closure):
+            raise TypeError(_NO_CLOSURE)
+        everything, turns = self._all_weights(), []
+        for index, (group, swarm) in enumerate(zip(self.param_groups, self._swarms, strict=True)):
+            if any(parameter.requires_grad and parameter.numel() for parameter in group["params"]):
+                weights = Weights(group["params"]) if len(self._swarms) > 1 else everything
+                method = swarm.ready(weights, self._settings(group, index), everything.count)
+                turns.append((swarm, weights))
+        scorer = ClosureScorer(closure, everything, self._batched, self._experience)
+        cost = float(method.to_cost(scorer.present_loss))
+        for swarm, weights in turns:
+            score = functools.partial(_score_group, scorer, everything, weights)
+            cost = swarm.step(weights, score, cost)
+        return scorer.present_loss.new_tensor(-cost if self.param_groups[0]["maximize"] else cost)
+
+    # The swarms stay out of `self.state`, whose tensors torch casts to the parameters' dtype.
+    def state_dict(self) -> dict[str, Any]:
+        """The groups' settings, and a copy of their swarms. Save the model's weights too."""
+        return super().state_dict() | {"swarms": [swarm.state_dict() for swarm in self._swarms]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from `state_dict()`. Load the model's weights too, before or after."""
+        if "swarms" not in state_dict:
+            raise ValueError("this is not the state of a psotrain.PSO: it holds no swarms")
+        swarms = [GroupSwarm(saved) for saved in state_dict["swarms"]]
+        super().load_state_dict(state_dict)
+        self._swarms = swarms
+
+    def __getstate__(self) -> dict[str, Any]:
+        swarms = [swarm.state_dict() for swarm in self._swarms]
+        return super().__getstate__() | {"_batched": self._batched, "_swarms": swarms}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_swarms" in state:
+            self._swarms = [GroupSwarm(saved) for saved in state["_swarms"]]
+            self._experience = Experience()
+
+
+def _score_group(
+    scorer: ClosureScorer, everything: Weights, own: Weights, points: Tensor
+) -> Tensor:
+    """Score one group's points, with the other groups at their present weights."""
+    if own is everything:
+        return scorer.score(points)
+    positions = everything.read().repeat(len(points), 1)
+    first = everything.offsets[own.parameters[0]]
+    positions[:, first : first + own.count] = points
+    return scorer.score(positions)

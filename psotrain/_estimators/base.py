@@ -1,0 +1,229 @@
+"""A multi-layer perceptron trained by `PSOTrainer`, in scikit-learn's terms."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, ClassVar, Self, Unpack
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import train_test_split
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import nn
+
+from psotrain import _checks as c
+from psotrain._doors.trainer import PSOTrainer
+from psotrain._estimators.metrics import MetricLoss, from_function
+from psotrain._run.result import Result
+from psotrain._seeding import seeded
+from psotrain._settings import SwarmSettings, check_names, setting_names, spelt_out
+
+_ACTIVATIONS = {"identity": nn.Identity, "logistic": nn.Sigmoid, "tanh": nn.Tanh, "relu": nn.ReLU}
+_CHECKS: dict[str, c.Check] = {
+    "hidden_layer_sizes": c.either(
+        "whole numbers of at least 1", lambda size: [c.whole(1)(size)], c.list_of(c.whole(1))
+    ),
+    "activation": c.one_of(*_ACTIVATIONS),
+    "alpha": c.non_negative,
+    "batch_size": c.either("'auto' or a whole number of at least 1", c.one_of("auto"), c.whole(1)),
+    "max_iter": c.whole(1),
+    "tol": c.non_negative,
+    "n_iter_no_change": c.whole(1),
+    "early_stopping": c.flag,
+    "validation_fraction": c.number("between 0 and 1", lambda share: 0 < share < 1),
+    "warm_start": c.flag,
+}
+#: scikit-learn's MLP divides alpha by the rows of a batch, which has at most this many.
+_ALPHA_ROWS = 200
+_PARTIAL_ITERATIONS = 10
+
+
+class SwarmMLP(BaseEstimator):
+    """Subclasses say how targets are encoded, which loss they take and how outputs are read."""
+
+    _metrics: ClassVar[dict[str, MetricLoss]]
+
+    @spelt_out
+    def __init__(
+        self,
+        hidden_layer_sizes: int | Sequence[int] = (100,),
+        activation: str = "relu",
+        *,
+        alpha: float = 1e-4,
+        metric: str | Callable[..., float] | None = None,
+        batch_size: int | str = "auto",
+        max_iter: int = 500,
+        max_time: float | None = None,
+        tol: float = 1e-3,
+        n_iter_no_change: int = 50,
+        early_stopping: bool = False,
+        validation_fraction: float = 0.1,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+        **settings: Unpack[SwarmSettings],
+    ) -> None:
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.activation = activation
+        self.alpha = alpha
+        self.metric = metric
+        self.batch_size = batch_size
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.tol = tol
+        self.n_iter_no_change = n_iter_no_change
+        self.early_stopping = early_stopping
+        self.validation_fraction = validation_fraction
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+        check_names(settings, SwarmSettings)
+        for name in setting_names(SwarmSettings):
+            setattr(self, name, settings.get(name))
+
+    def _encode(self, y: np.ndarray, weight: np.ndarray, fresh: bool, classes: Any) -> np.ndarray:
+        """Targets for the loss. If `fresh`, learn the encoding and set `_width`."""
+        raise NotImplementedError
+
+    def _decode_target(self, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _decode_output(self, output: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _smooth_loss(self, weighted: bool) -> tuple[Callable[..., Any], float, float]:
+        """The usual loss, its factor to scikit-learn's units, and its factor on alpha."""
+        raise NotImplementedError
+
+    def _fold(self, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last layer as scikit-learn would hold it."""
+        raise NotImplementedError
+
+    def _strata(self, y: np.ndarray) -> np.ndarray | None:
+        return None
+
+    _width: int
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train on X (rows, features) and y; from the last fit's swarm if `warm_start`."""
+        fresh = not (self.warm_start and hasattr(self, "coefs_"))
+        return self._train(X, y, sample_weight, fresh, partial=False)
+
+    def _train(
+        self, X: Any, y: Any, sample_weight: Any, fresh: bool, partial: bool, classes: Any = None
+    ) -> Self:
+        before = dict(vars(self))
+        try:
+            for name, check in _CHECKS.items():
+                c.checked(name, getattr(self, name), check)
+            X, y = validate_data(self, X, y, reset=fresh, multi_output=True, dtype="numeric")
+            weight = _row_weights(sample_weight, len(X))
+            X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
+            if fresh:
+                self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+                self._state: dict[str, Any] | None = None
+                self.loss_curve_: list[float] = []
+            self._run(X, self._encode(y, weight, fresh, classes), weight, partial)
+        except BaseException:
+            # A failed fit leaves the estimator as it was.
+            self.__dict__ = before
+            raise
+        return self
+
+    def _network(self) -> nn.Sequential:
+        hidden = _CHECKS["hidden_layer_sizes"](c.plain(self.hidden_layer_sizes))
+        layers: list[nn.Module] = []
+        with seeded(self._seed):
+            for inputs, outputs in pairwise([self.n_features_in_, *hidden, self._width]):
+                linear = nn.Linear(inputs, outputs, dtype=torch.float32, device="cpu")
+                layers += [linear, _ACTIVATIONS[self.activation]()]
+        return nn.Sequential(*layers[:-1])
+
+    def _metric_loss(self) -> MetricLoss:
+        if callable(self.metric):
+            return from_function(self.metric, self._decode_target, self._decode_output)
+        names = c.either(f"a function or one of {list(self._metrics)}", c.one_of(*self._metrics))
+        return self._metrics[c.checked("metric", self.metric, names)]
+
+    def _run(self, X: np.ndarray, y: np.ndarray, weight: np.ndarray, partial: bool) -> None:
+        network, weighted = self._network(), bool((weight != 1).any())
+        loss, unit, on_alpha = self._smooth_loss(weighted)
+        decay = on_alpha * self.alpha / min(_ALPHA_ROWS, len(X))
+        phases = [(loss, weighted, decay, unit)]
+        if self.metric is not None:
+            # A metric is flat almost everywhere, so the usual loss first finds a good region.
+            tuning = (self._metric_loss(), True, 0.0, 1.0)
+            phases = [*phases, tuning] if self._state is None and not partial else [tuning]
+        settings = {name: getattr(self, name) for name in setting_names(SwarmSettings)}
+        state, self.n_iter_ = self._state, 0
+        for loss, with_weights, decay, unit in phases:
+            trainer = PSOTrainer(network, loss, weight_decay=decay, seed=self._seed, **settings)
+            if state is not None:
+                trainer.load_state_dict(state)
+            result = self._fit_phase(trainer, X, y, weight if with_weights else None, partial)
+            curve = [result.loss] if partial else result.history["loss"]
+            self.loss_curve_ = [*self.loss_curve_, *(unit * value for value in curve)]
+            self.n_iter_ += result.iterations
+        self._state, self.loss_ = trainer.state_dict(), unit * result.loss
+        self._export(network)
+
+    def _fit_phase(
+        self,
+        trainer: PSOTrainer,
+        X: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray | None,
+        partial: bool,
+    ) -> Result:
+        def take(rows: Any) -> tuple[Any, Any]:
+            return X[rows], y[rows] if weight is None else (y[rows], weight[rows])
+
+        options: dict[str, Any] = {"progress": bool(self.verbose), "max_time": self.max_time}
+        options["batch_size"] = None if self.batch_size == "auto" else self.batch_size
+        rows = np.arange(len(X))
+        if partial:
+            passes = len(X) // (options["batch_size"] or _ALPHA_ROWS)
+            return trainer.fit(*take(rows), iterations=max(_PARTIAL_ITERATIONS, passes), **options)
+        if self.early_stopping:
+            share, strata = self.validation_fraction, self._strata(y)
+            rows, held = train_test_split(
+                rows, test_size=share, stratify=strata, random_state=self._seed
+            )
+            options["validation"] = take(held)
+        options |= {"patience": self.n_iter_no_change, "tolerance": self.tol}
+        result = trainer.fit(*take(rows), iterations=self.max_iter, **options)
+        if result.stop_reason == "iterations":
+            message = f"The loss was still falling at max_iter={self.max_iter}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        elif result.stop_reason == "interrupted":
+            warnings.warn("Training was interrupted; the best weights are kept.", stacklevel=5)
+        return result
+
+    def _export(self, network: nn.Sequential) -> None:
+        values = [parameter.detach().double().numpy().T for parameter in network.parameters()]
+        values[-2:] = self._fold(*values[-2:])
+        self.coefs_, self.intercepts_ = values[::2], values[1::2]
+        self.n_layers_, self.n_outputs_ = len(self.coefs_) + 1, len(self.intercepts_[-1])
+        self._activation = self.activation
+
+    def _forward(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coefs_")
+        flow = validate_data(self, X, reset=False, dtype=np.float64)
+        activate = _ACTIVATIONS[self._activation]()
+        for weight, bias in zip(self.coefs_[:-1], self.intercepts_, strict=False):
+            flow = activate(torch.from_numpy(flow @ weight + bias)).numpy()
+        return flow @ self.coefs_[-1] + self.intercepts_[-1]
+
+
+def _row_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(rows)
+    weight = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weight.shape != (rows,):
+        raise ValueError(f"sample_weight must have shape ({rows},); got {weight.shape}")
+    if (weight < 0).any() or not weight.any():
+        raise ValueError("sample_weight must not be negative, nor all zero weights")
+    return weight
