@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from psotrain import _checks
+from psotrain._scoring.function import to_losses
 from psotrain._settings import Settings, check_settings, spelt_out
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.methods import build_for_function, check_state, method_state
@@ -60,14 +61,15 @@ class Swarm:
     def tell(self, losses: Any) -> None:
         """Take the losses of the points from `ask`, (swarms, particles).
 
-        For a single swarm (particles,) will do. NaN and infinity rank last.
+        For a single swarm (particles,) will do, and for a single particle a number.
+        NaN and infinity rank last.
         """
         core = self._core
         if not core.asked:
             raise RuntimeError("tell takes the losses of the points from ask; call ask first")
-        losses = torch.as_tensor(losses, dtype=core.cost.dtype, device=core.cost.device).detach()
+        losses = to_losses(losses, core.cost.device, "losses must be")
         shape = core.cost[:, core.turn].shape
-        if losses.shape != shape and (1, *losses.shape) != shape:
+        if (1, 1, *losses.shape)[-max(2, losses.ndim) :] != shape:
             raise ValueError(f"losses must have shape {tuple(shape)}; got {tuple(losses.shape)}")
         core.tell(core.to_cost(losses.reshape(shape)))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from psotrain._memory import check_fits
 from psotrain._swarm.random import Random
-from psotrain._swarm.schedules import Clock, is_stable, value_at
+from psotrain._swarm.schedules import Clock, is_scheduled, is_stable, value_at
 from psotrain._swarm.space import Space
 from psotrain._swarm.topologies import build_topologies, pick
 from psotrain._swarm.update import move
@@ -46,7 +46,8 @@ class Core:
         self.position, self.velocity = self._scatter()
         if space.start is not None:
             self.position[:, :1] = space.start
-        cost_type = torch.promote_types(random.dtype, torch.float32)
+        double = settings.get("double_costs") and random.device.type != "mps"
+        cost_type = torch.promote_types(random.dtype, torch.float64 if double else torch.float32)
         self.cost = self.position.new_full((swarms, self.particles), math.inf, dtype=cost_type)
         self.personal_best, self.personal_cost = self.position.clone(), self.cost.clone()
         # The best from before a restart, which pulls on nobody.
@@ -62,7 +63,9 @@ class Core:
         #: Whether the particles whose turn it is have moved, and wait for their costs.
         self.asked = True
         self._limit = self._velocity_limit()
-        self._watch_stability = space.max_velocity is None and not space.bounded
+        self._watch_stability = space.max_velocity is None and not (
+            space.bounded and is_scheduled(settings)  # Walls hold a schedule's wild opening.
+        )
         self._watch_gain = bool(settings["restart_after"] or self.topologies["social"].redeal_after)
 
     def _scatter(self) -> tuple[Tensor, Tensor]:
@@ -114,7 +117,7 @@ class Core:
         inertia = value_at("inertia", self.settings, clock)
         pulls = [value_at(name, self.settings, clock) for name in targets]
         turbulence = value_at("turbulence", self.settings, clock)
-        if self._watch_stability and not is_stable(inertia, sum(pulls)):
+        if self._watch_stability and not is_stable(inertia, pulls):
             self._warn_unstable(inertia, sum(pulls))
         position, velocity = self._share(self.position), self._share(self.velocity)
         kick = None
@@ -174,7 +177,7 @@ class Core:
 
     def _react_to_stagnation(self) -> None:
         best = self.personal_cost.amin(1)
-        gained = best + _REAL_GAIN * best.abs() < self.stale_cost
+        gained = best + self.settings.get("real_gain", _REAL_GAIN) * best.abs() < self.stale_cost
         self.stale_cost = torch.where(gained, best, self.stale_cost)
         self.stale.add_(1).masked_fill_(gained, 0)
         self.topologies["social"].adapt(self.stale)

@@ -17,7 +17,13 @@ STATE_VERSION = 1
 #: The most weights for which method="auto" picks the classic method.
 CLASSIC_UP_TO = 100
 #: Defaults of the classic method for a function, whose shape is unknown.
-FUNCTION_DEFAULTS = {"topology": "von_neumann", "restart_after": 150}
+#: Its values may sit on a large constant, so any gain counts and no digit of them is dropped.
+FUNCTION_DEFAULTS = {
+    "topology": "von_neumann",
+    "restart_after": 100,
+    "real_gain": 0.0,
+    "double_costs": True,
+}
 
 
 def build_method(

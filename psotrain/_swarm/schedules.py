@@ -25,7 +25,8 @@ def value_at(name: str, settings: dict[str, Any], clock: Clock) -> float:
         return start + (end - start) * _share(settings["schedule_iterations"], clock)
     if isinstance(schedule, dict):
         return schedule[max(first for first in schedule if first <= clock.iteration)]
-    return _checks.checked(f"{name}({clock.iteration})", schedule(clock.iteration), _checks.finite)
+    check = _checks.finite if name == "inertia" else _checks.non_negative
+    return _checks.checked(f"{name}({clock.iteration})", schedule(clock.iteration), check)
 
 
 def _share(horizon: int | None, clock: Clock) -> float:
@@ -34,6 +35,16 @@ def _share(horizon: int | None, clock: Clock) -> float:
     return min(1.0, clock.iteration / (horizon or DEFAULT_HORIZON))
 
 
-def is_stable(inertia: float, pull: float) -> bool:
-    """Whether a swarm's spread stays finite, with `pull` the sum of its pulls."""
-    return abs(inertia) < 1 and pull < 24 * (1 - inertia**2) / (7 - 5 * inertia)
+def is_scheduled(settings: dict[str, Any]) -> bool:
+    return not all(isinstance(settings[name], float) for name in ("inertia", "cognitive", "social"))
+
+
+def is_stable(inertia: float, pulls: list[float]) -> bool:
+    """Whether a swarm's spread stays finite.
+
+    Two pulls must sum to less than 24(1 - w^2)/(7 - 5w). The same sum in three independent
+    parts varies less, and so may be larger.
+    """
+    if abs(inertia) >= 1:
+        return False
+    return sum(pulls) < 12 * (1 - inertia**2) / (3 * (1 - inertia) + (1 + inertia) / len(pulls))

@@ -38,7 +38,7 @@ class Space:
     ) -> None:
         self.dimensions = dimensions
         self._random = random
-        self.low, self.high = self._ends("bounds", settings["bounds"] or [[-math.inf, math.inf]])
+        self.low, self.high = self._walls(settings["bounds"] or [[-math.inf, math.inf]])
         self.integers = self._integer_mask(settings["integers"])
         self.bounded = settings["bounds"] is not None
         self.start = None if settings["init_range"] else start
@@ -62,6 +62,16 @@ class Space:
         lows, highs = zip(*pairs, strict=True)
         return self._spread(name, list(lows)), self._spread(name, list(highs))
 
+    def _walls(self, bounds: list[list[float]]) -> tuple[Tensor, Tensor]:
+        """The bounds rounded inward, since the float32 nearest to 0.1 lies beyond 0.1."""
+        low, high = self._ends("bounds", bounds)
+        exact = torch.tensor(bounds, dtype=torch.float64)
+        below, above = low.cpu() < exact[:, 0], high.cpu() > exact[:, 1]
+        room = (low < high).cpu()
+        below, above = ((beyond & room).to(low.device) for beyond in (below, above))
+        low = torch.where(below & low.isfinite(), low.nextafter(high), low)
+        return low, torch.where(above & high.isfinite(), high.nextafter(low), high)
+
     def _integer_mask(self, integers: Any) -> Tensor | None:
         if not integers:
             return None
@@ -81,16 +91,23 @@ class Space:
     def _start_box(self, init_range: Any, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         if init_range:
             low, high = self._ends("init_range", init_range)
-            if ((low > self.high) | (high < self.low)).any():
+            # A start on a wall may have been rounded to one step beyond it.
+            if (
+                (low.nextafter(self.low) > self.high) | (high.nextafter(self.high) < self.low)
+            ).any():
                 raise ValueError(f"init_range={init_range} lies outside the bounds")
         elif self.start is not None and scale is not None:
             self.start = self.start.clamp(self.low, self.high)
             low, high = self.start - scale, self.start + scale
-        elif (self.high - self.low).isfinite().all():
-            low, high = self.low, self.high
         else:
-            raise ValueError("without finite bounds, give init_range=(low, high) to start in")
-        return low.clamp(self.low, self.high), high.clamp(self.low, self.high)
+            low, high = self.low, self.high
+        low, high = low.clamp(self.low, self.high), high.clamp(self.low, self.high)
+        if not (high - low).isfinite().all():
+            raise ValueError(
+                f"the swarm needs a range to start in whose width is finite in {low.dtype}: give "
+                f"finite bounds, or init_range=(low, high); got init_range={init_range}"
+            )
+        return low, high
 
     def _speed_limit(self, settings: dict[str, Any]) -> Tensor | None:
         if settings["max_velocity"] is not None:
@@ -105,6 +122,8 @@ class Space:
 
     def _rule_masks(self, boundary: str | list[str]) -> dict[str, Tensor]:
         names = [boundary] if isinstance(boundary, str) else boundary
+        if not names:
+            raise ValueError("boundary must be a rule's name, or one for each dimension; got []")
         masks = {
             name: self._spread("boundary", [name == each for each in names], torch.bool)
             for name in sorted(set(names))
@@ -134,8 +153,7 @@ class Space:
     def confine(self, position: Tensor, velocity: Tensor) -> None:
         """Apply the boundary rules in place, coordinate by coordinate."""
         for name, mask in self._rules.items():
-            if name in RULES:
-                outside = self._outside(position) & mask
+            if name in RULES and (outside := self._outside(position) & mask).any():
                 x, v = RULES[name](position, velocity, self.low, self.high, self._random)
                 # A range of width 0 gives NaN, and rounding can overshoot a wall.
                 torch.where(
@@ -156,5 +174,5 @@ class Space:
             position = position.clamp(self.low, self.high)
         if self.integers is not None:
             rounded = position.round().clamp(self.low.ceil(), self.high.floor())
-            position = torch.where(self.integers, rounded, position)
+            position = torch.where(self.integers, rounded + 0.0, position)  # No -0.
         return position
