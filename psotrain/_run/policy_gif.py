@@ -19,7 +19,7 @@ _WIDTH = 400
 def write_gif(
     model: nn.Module, environment: str, path: str | os.PathLike[str], seed: int = 0
 ) -> float:
-    """Write the episode that starts from `seed` to `path`, at its true speed. Returns its return."""
+    """Write the episode that starts from `seed` to `path`, at true speed. Returns its return."""
     gym, image = require("gymnasium", "control"), require("PIL.Image", "control")
     with closing(open_environment(environment)) as sample:
         modes, rate = sample.metadata.get("render_modes", []), sample.metadata.get("render_fps")

@@ -98,7 +98,7 @@ class PolicySearch:
         present = self._kept
         if not present.isfinite().all():
             raise ValueError("the model's weights hold NaN or infinity; initialise them again")
-        if self.method.includes_start:
+        if self.method.start is not None:
             readings = torch.stack([self.method.snap(present), self._standard.to_weights(present)])
             self._kept, self._cost = self._reviewed(readings[: 1 if self._chain is None else 2])
             self._build(self._standard.from_weights(self._kept))

@@ -1,83 +1,120 @@
-"""A pool of Ray actors that each hold a copy of one object."""
+"""A pool of Ray actors that each hold a copy of one scorer."""
 
-import os
+import warnings
+from collections import Counter, deque
+from contextlib import ExitStack
+from itertools import pairwise
 from typing import Any
 
-from psotrain._extras import require
+import torch
+
+from psotrain._scoring.cluster import connected, import_ray, session
+from psotrain._scoring.worker import Actor, Failure, Shared, freeze, pack
 
 _TRIES = 3
-
-
-class _Actor:
-    def __init__(self, worker: Any) -> None:
-        self._worker = worker
-
-    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
-        return getattr(self._worker, method)(*arguments)
+_PATIENT_SECONDS = 60.0
 
 
 class Pool:
-    """Sends `worker` once. Its methods must not rely on earlier calls: an actor may be new."""
+    """The scorer's `score` must not rely on earlier calls: any actor may get any share.
 
-    def __init__(self, worker: Any, workers: int | None) -> None:
-        self._ray = ray = require("ray", "ray")
-        self._owns_ray = not ray.is_initialized()
-        if self._owns_ray and os.environ.get("RAY_ADDRESS"):
-            ray.init()
-        elif self._owns_ray:
-            os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-            ray.init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1")
-        self._worker = ray.put(worker)
-        self.size = workers or max(1, int(ray.cluster_resources().get("CPU", 1)))
-        self._actors = [self._spawn() for _ in range(self.size)]
+    Shares depend on `size` alone, and go to whichever actors are running. So the losses are the
+    same while the cluster is still growing, or after it has lost a machine.
+    """
 
-    def _spawn(self) -> Any:
-        return self._ray.remote(num_cpus=0)(_Actor).remote(self._worker)
+    def __init__(self, scorer: Any, workers: int | None) -> None:
+        self._ray = ray = import_ray()
+        frozen = freeze(scorer)
+        with ExitStack() as stack:
+            stack.enter_context(connected(workers))
+            self._scorer, self._session = Shared(frozen), session()
+            self.size = workers or max(1, int(ray.cluster_resources().get("CPU", 1)))
+            self._class = ray.remote(num_cpus=1)(Actor)
+            self._connection = stack.pop_all()
+        self._idle: list[Any] = []
+        #: For each awaited answer, its actor and its share; None while the actor is starting.
+        self._busy: dict[Any, tuple[Any, int | None]] = {}
+        self._failed_starts = 0
 
-    def share(self, value: Any) -> "Shared":
-        """Store a large value once, for workers to fetch when they first need it."""
-        return Shared(self._ray.put(value))
+    def resend(self, scorer: Any) -> None:
+        self._scorer = Shared(freeze(scorer))
 
     def slices(self, count: int) -> list[slice]:
         """One even share of range(count) for each worker; some may be empty."""
         edges = [count * index // self.size for index in range(self.size + 1)]
-        return [slice(start, end) for start, end in zip(edges, edges[1:], strict=False)]
+        return [slice(start, end) for start, end in pairwise(edges)]
 
-    def map(self, method: str, calls: list[tuple[Any, ...]]) -> list[Any]:
-        """Call `method` on worker i with `calls[i]`. A worker that dies is replaced."""
-        pending = [
-            actor.call.remote(method, call)
-            for actor, call in zip(self._actors, calls, strict=False)
-        ]
-        return [self._collect(i, ref, method, calls[i]) for i, ref in enumerate(pending)]
+    def map(self, calls: list[tuple[Any, ...]]) -> list[Any]:
+        """`score(*call)` for each call. A worker that dies is replaced, and its call made again."""
+        if session() != self._session:
+            raise RuntimeError("Ray was shut down while backend='ray' was using it; start anew")
+        # Answers to a map that ended in an error are of no use now.
+        self._busy = {answer: (actor, None) for answer, (actor, _) in self._busy.items()}
+        waiting, deaths = deque(range(len(calls))), Counter[int]()
+        answers: dict[int, Any] = {}
+        while len(answers) < len(calls):
+            self._hire(len(calls))
+            while waiting and self._idle:
+                share = waiting.popleft()
+                answer = self._idle[-1].score.remote(self._scorer, pack(calls[share]))
+                self._busy[answer] = (self._idle.pop(), share)
+            self._collect(answers, waiting, deaths)
+        return [answers[share] for share in range(len(calls))]
 
-    def _collect(self, index: int, ref: Any, method: str, call: tuple[Any, ...]) -> Any:
-        errors = self._ray.exceptions
-        for _ in range(_TRIES):
-            try:
-                return self._ray.get(ref)
-            except errors.RayTaskError as error:
-                raise error.cause from error
-            except errors.RayActorError:
-                self._actors[index] = self._spawn()
-                ref = self._actors[index].call.remote(method, call)
-        raise RuntimeError(f"a Ray worker died {_TRIES} times in a row on the same particles")
+    def _hire(self, count: int) -> None:
+        while len(self._idle) + len(self._busy) < count:
+            actor = self._class.remote(torch.get_default_dtype())
+            self._busy[actor.ready.remote()] = (actor, None)
+
+    def _collect(self, answers: dict[int, Any], waiting: deque[int], deaths: Counter[int]) -> None:
+        ray, done = self._ray, self._next_done()
+        actor, share = self._busy.pop(done)
+        try:
+            answer = ray.get(done)
+        except ray.exceptions.RayError as error:
+            ray.kill(actor)
+            self._count_death(share, deaths, error)
+            waiting.extend([] if share is None else [share])
+            return
+        self._idle.append(actor)
+        self._failed_starts = 0
+        if share is not None:
+            if isinstance(answer, Failure):
+                raise answer.error()
+            answers[share] = answer
+
+    def _count_death(self, share: int | None, deaths: Counter[int], error: Exception) -> None:
+        if share is None:
+            self._failed_starts += 1
+            if self._failed_starts >= _TRIES * self.size:
+                self._failed_starts = 0
+                raise RuntimeError(
+                    f"Ray's workers cannot start; is psotrain installed on every machine? {error}"
+                ) from error
+            return
+        deaths[share] += 1
+        # After a machine is lost, a share can meet several of its idle workers in a row.
+        if deaths[share] >= _TRIES + len(self._idle):
+            raise RuntimeError(
+                f"{deaths[share]} Ray workers died on the same particles; they may crash the "
+                f"process or run it out of memory. {error}"
+            ) from error
+
+    def _next_done(self) -> Any:
+        while not (done := self._ray.wait(list(self._busy), timeout=_PATIENT_SECONDS)[0]):
+            if all(share is None for _, share in self._busy.values()):
+                warnings.warn(
+                    "backend='ray' is still waiting for its first worker. Each needs one free CPU "
+                    "of the cluster; see `ray status`.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        return done[0]
 
     def close(self) -> None:
-        if self._ray.is_initialized():
-            for actor in self._actors:
-                self._ray.kill(actor)
-            if self._owns_ray:
-                self._ray.shutdown()
-        self._actors = []
-
-
-class Shared:
-    """A value in Ray's object store."""
-
-    def __init__(self, reference: Any) -> None:
-        self._reference = reference
-        self.key: str = reference.hex()
-
-    def fetch(self) -> Any:
-        return require("ray", "ray").get(self._reference)
+        actors = self._idle + [actor for actor, _ in self._busy.values()]
+        self._idle, self._busy = [], {}
+        with self._connection:
+            if session() == self._session:
+                for actor in actors:
+                    self._ray.kill(actor)

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from psotrain._scoring.model import ModelScorer
 from psotrain._scoring.network import Batch, take_rows
-from psotrain._scoring.pool import Pool, Shared
+from psotrain._scoring.pool import Pool
+from psotrain._scoring.side_effects import snapshot
+from psotrain._scoring.worker import Shared
 
 
 class _Ticket(NamedTuple):
@@ -41,41 +43,47 @@ class RemoteModelScorer:
 
     def __init__(self, scorer: ModelScorer, workers: int | None) -> None:
         self._local, self.designs = scorer, scorer.designs
-        self.pool = Pool(_ModelWorker(scorer), workers)
+        self.pool, self._sent = Pool(_ModelWorker(scorer), workers), self._fixed_state()
         self._table: Batch | None = None
         self._ticket: _Ticket | None = None
 
+    def _fixed_state(self) -> Any:
+        """Differs once the user has changed a frozen weight or a buffer between two steps."""
+        model = self._local.network.model
+        frozen = [parameter for parameter in model.parameters() if not parameter.requires_grad]
+        return [snapshot(tensor) for tensor in (*frozen, *model.buffers())]
+
     def load(self, table: Batch, rows: Tensor | None, seed: int) -> None:
+        if (state := self._fixed_state()) != self._sent:
+            self.pool.resend(_ModelWorker(self._local))
+            self._sent = state
         last = self._ticket
-        data = last.data if last is not None and table is self._table else self.pool.share(table)
-        number = 0 if last is None else last.number + 1
-        self._table = table
-        self._ticket = _Ticket(number, data, None if rows is None else rows.clone(), seed)
+        data = last.data if last is not None and table is self._table else Shared(table)
+        self._table, self._ticket = table, _Ticket(last.number + 1 if last else 0, data, rows, seed)
 
     def _map(self, method: str, calls: list[tuple[Any, ...]]) -> list[Any]:
-        answers = self.pool.map("score", [(self._ticket, method, *call) for call in calls])
+        answers = self.pool.map([(self._ticket, method, *call) for call in calls])
         self._local.loss.count += sum(count for _, count in answers)
         return [losses for losses, _ in answers]
 
     def score(self, positions: Tensor) -> Tensor:
-        # A slice would be pickled with all of its storage.
-        shares = [positions[part].clone() for part in self.pool.slices(len(positions))]
-        return torch.cat(self._map("score", [(share,) for share in shares if len(share)]))
+        return torch.cat(self._map("score", _shares(self.pool, positions)))
 
     def score_parts(self, context: Tensor, candidates: list[Tensor]) -> list[Tensor]:
-        by_worker = zip(*(self.pool.slices(len(layer)) for layer in candidates), strict=True)
-        calls = [
-            (
-                context,
-                [layer[part].clone() for layer, part in zip(candidates, parts, strict=True)],
-                [part.start for part in parts],
-            )
-            for parts in by_worker
-        ]
+        """Each worker takes a share of every layer's units."""
+        calls = []
+        for parts in zip(*(self.pool.slices(len(layer)) for layer in candidates), strict=True):
+            share = [layer[part] for layer, part in zip(candidates, parts, strict=True)]
+            if any(map(len, share)):
+                calls.append((context, share, [part.start for part in parts]))
         return [torch.cat(layer) for layer in zip(*self._map("score_parts", calls), strict=True)]
 
 
 def score_remotely(pool: Pool, *columns: Tensor) -> Tensor:
     """Split the rows of `columns` among the `score(*columns)` of a pool's workers."""
+    return torch.cat(pool.map(_shares(pool, *columns)))
+
+
+def _shares(pool: Pool, *columns: Tensor) -> list[tuple[Any, ...]]:
     parts = [part for part in pool.slices(len(columns[0])) if part.stop > part.start]
-    return torch.cat(pool.map("score", [tuple(c[part].clone() for c in columns) for part in parts]))
+    return [tuple(column[part] for column in columns) for part in parts]
