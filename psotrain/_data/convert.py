@@ -29,7 +29,7 @@ def _convert(node: Any, name: str, like: Weights) -> Any:
         return {key: _convert(item, name, like) for key, item in node.items()}
     if hasattr(node, "toarray"):
         raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    if hasattr(node, "__array__") or _holds_numbers(node):
+    if hasattr(node, "__array__") or _holds_scalars(node):
         return _placed(_from_array(node, name), like)
     if isinstance(node, tuple | list):
         items = [_convert(item, name, like) for item in node]
@@ -37,10 +37,10 @@ def _convert(node: Any, name: str, like: Weights) -> Any:
     return node
 
 
-def _holds_numbers(node: Any) -> bool:
+def _holds_scalars(node: Any) -> bool:
     if not isinstance(node, list | tuple):
         return False
-    return not node or isinstance(node[0], Number) or _holds_numbers(node[0])
+    return not node or isinstance(node[0], Number | str) or _holds_scalars(node[0])
 
 
 def _from_array(values: Any, name: str) -> Tensor:

@@ -106,6 +106,8 @@ class SwarmMLP(BaseEstimator):
         return None
 
     _width: int
+    #: What the targets were divided by.
+    _spread = 1.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train on X (rows, features) and y; from the last fit's swarm if `warm_start`."""
@@ -155,7 +157,12 @@ class SwarmMLP(BaseEstimator):
         phases = [(loss, weighted, decay, unit)]
         if self.metric is not None:
             # A metric is flat almost everywhere, so the usual loss first finds a good region.
-            tuning = (self._metric_loss(), True, 0.0, 1.0)
+            tuning = (
+                self._metric_loss(),
+                True,
+                0.0,
+                1.0 if callable(self.metric) else self._spread,
+            )
             phases = [*phases, tuning] if self._state is None and not partial else [tuning]
         settings = {name: getattr(self, name) for name in setting_names(SwarmSettings)}
         state, self.n_iter_ = self._state, 0

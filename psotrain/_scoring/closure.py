@@ -44,7 +44,7 @@ class ClosureScorer:
     """Calls the closure once at the present weights, and scores other positions after that.
 
     That first call is the only one that leaves a mark on BatchNorm's statistics and on the
-    global generator. Every position is scored with the random numbers that it drew.
+    global generator. Every position is scored with the same random numbers.
     """
 
     def __init__(
@@ -63,6 +63,8 @@ class ClosureScorer:
         with torch.enable_grad(), tape:
             value = closure()
         self.present_loss = as_scalar(value, weights, "the closure")
+        # Under vmap the particles share one mask, but not always that of a plain call.
+        self._comparable = not self._before.was_left()
         self._statistics = _detach_statistics(tape)
         self._replay: Replay | None = None
         if batched is False or experience.failure:
@@ -112,10 +114,9 @@ class ClosureScorer:
             return torch.stack(losses)
 
     def _batched(self, replay: Replay, positions: Tensor) -> Tensor:
-        if not (self._experience.verified or self._forced):
+        if self._comparable and not (self._experience.verified or self._forced):
             replay.verify(self._call)
             self._experience.verified = True
-            self._before.rewind()
         losses = replay(positions)
         self._experience.choice = Choice("vmap", "the closure's torch calls can be batched")
         return losses

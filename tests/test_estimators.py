@@ -1,0 +1,168 @@
+"""The estimators behave as scikit-learn's own."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn import metrics
+from sklearn.base import clone
+from sklearn.datasets import load_iris, make_classification
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from psotrain._estimators.metrics import CLASSIFICATION
+from psotrain.estimators import PSOClassifier, PSORegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+X, y = load_iris(return_X_y=True)
+X = StandardScaler().fit_transform(X)
+NAMES = np.array(["setosa", "versicolor", "virginica"])[y]
+SMALL = {"hidden_layer_sizes": 6, "max_iter": 40, "random_state": 0}
+EXEMPT = {
+    "check_sample_weight_equivalence_on_dense_data": (
+        "Weighted and repeated rows give the same loss only up to rounding, and one comparison "
+        "that rounding turns sends a swarm elsewhere."
+    )
+}
+
+
+@parametrize_with_checks(
+    [PSOClassifier(24, max_iter=40), PSORegressor(24, max_iter=60)],
+    expected_failed_checks=lambda _: EXEMPT,
+)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_a_grid_search_over_a_pipeline_with_string_labels():
+    pipeline = make_pipeline(StandardScaler(), PSOClassifier(**SMALL))
+    grid = {"psoclassifier__particles": [2, 40], "psoclassifier__topology": ["global"]}
+    search = GridSearchCV(pipeline, grid, cv=2).fit(X, NAMES)
+    assert search.best_params_["psoclassifier__particles"] == 40
+    assert (search.predict(X) == NAMES).mean() > 0.9
+
+
+def test_metrics_in_parallel_jobs_give_the_serial_scores():
+    search = GridSearchCV(PSOClassifier(**SMALL), {"metric": ["f1_macro", "accuracy"]}, cv=2)
+    serial = clone(search).fit(X, y).cv_results_["mean_test_score"]
+    parallel = search.set_params(n_jobs=2).fit(X, y).cv_results_["mean_test_score"]
+    assert serial.tolist() == parallel.tolist()
+
+
+def test_random_state_repeats_and_leaves_torch_alone():
+    before = torch.get_rng_state()
+    a, b, c = (PSOClassifier(**SMALL | {"random_state": s}).fit(X, y).loss_ for s in (0, 0, 1))
+    assert a == b != c
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_losses_are_in_scikit_learns_units():
+    classifier = PSOClassifier(**SMALL, alpha=0.5).fit(X, y)
+    penalty = 0.25 * sum((w**2).sum() for w in classifier.coefs_) / len(X)
+    expected = metrics.log_loss(y, classifier.predict_proba(X)) + penalty
+    assert classifier.loss_ == pytest.approx(expected, rel=1e-4)
+    assert len(classifier.loss_curve_) == classifier.n_iter_
+    target = 1000 + 50 * X[:, :2]
+    regressor = PSORegressor(**SMALL, alpha=0).fit(X, target)
+    assert regressor.loss_ == pytest.approx(((regressor.predict(X) - target) ** 2).mean() / 2, 1e-4)
+
+
+def test_sample_weights_weigh_the_loss():
+    weight = np.where(y == 1, 9.0, 1.0) * (np.arange(150) % 5 > 0)
+    model = PSOClassifier(**SMALL, alpha=0).fit(X, y, sample_weight=weight)
+    expected = metrics.log_loss(y, model.predict_proba(X), sample_weight=weight)
+    assert model.loss_ == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("hidden", [6, 30])
+def test_warm_start_goes_on_after_pickling(hidden):
+    model = PSOClassifier(hidden, max_iter=10, warm_start=True, random_state=0).fit(X, y)
+    first, twin = model.loss_, pickle.loads(pickle.dumps(model))
+    assert first > model.fit(X, y).loss_ == twin.fit(X, y).loss_
+    assert len(model.loss_curve_) == 20
+
+
+def test_partial_fit_learns_from_chunks():
+    model = PSOClassifier(30, random_state=0)
+    with pytest.raises(ValueError, match="classes must be passed"):
+        model.partial_fit(X, NAMES)
+    for start in range(15):
+        model.partial_fit(X[start % 5 :: 5], NAMES[start % 5 :: 5], classes=np.unique(NAMES))
+    score = model.score(X, NAMES)
+    with pytest.raises(ValueError, match="rose"):
+        model.partial_fit(X[:1], ["rose"])
+    assert model.score(X, NAMES) == score > 0.9
+
+
+def test_early_stopping_ends_a_fit_of_noise_sooner():
+    noise = np.random.default_rng(0).permutation(y)
+    options = {"max_iter": 150, "n_iter_no_change": 20, "random_state": 0}
+    early, late = (
+        PSOClassifier(30, early_stopping=e, **options).fit(X, noise) for e in (True, False)
+    )
+    assert early.n_iter_ < late.n_iter_
+
+
+def test_frames_and_several_labels():
+    frame, labels = pd.DataFrame(X, columns=list("abcd")), (X[:, :2] > 0).astype(int)
+    model = PSOClassifier(30, max_iter=150, random_state=0).fit(frame, labels)
+    assert model.feature_names_in_.tolist() == list("abcd")
+    assert (model.predict(frame) == labels).mean() > 0.9
+
+
+@pytest.mark.parametrize("name", CLASSIFICATION)
+def test_named_metrics_equal_scikit_learns(name):
+    rng, classes = np.random.default_rng(0), 2 if name == "f1" else 4
+    logits, truth, weight = (
+        rng.normal(size=(50, classes)),
+        rng.integers(classes, size=50),
+        rng.random(50),
+    )
+    function = getattr(metrics, name.removesuffix("_macro") + "_score")
+    options = {"average": "macro"} if name == "f1_macro" else {}
+    expected = function(truth, logits.argmax(1), sample_weight=weight, **options)
+    target = torch.tensor(truth), torch.tensor(weight)
+    assert -CLASSIFICATION[name](torch.tensor(logits), target) == pytest.approx(expected)
+
+
+def recall_of_both(y_true, y_pred):
+    return np.mean([(y_pred[y_true == name] == name).mean() for name in ("common", "rare")])
+
+
+@pytest.mark.parametrize("metric", ["balanced_accuracy", recall_of_both])
+def test_training_on_a_metric_raises_it(metric):
+    rows, labels = make_classification(300, 5, weights=[0.9], class_sep=0.4, random_state=0)
+    labels = np.array(["common", "rare"])[labels]
+    plain, tuned = (PSOClassifier(**SMALL, metric=m).fit(rows, labels) for m in (None, metric))
+    score = metrics.balanced_accuracy_score(labels, tuned.predict(rows))
+    assert score > metrics.balanced_accuracy_score(labels, plain.predict(rows)) + 0.05
+    assert tuned.loss_ == pytest.approx(-score)
+
+
+def test_a_regressor_trains_on_absolute_error():
+    target = 10 * X[:, 0] + 100 * (np.arange(150) % 10 == 0)
+    model = PSORegressor(**SMALL, metric="neg_mean_absolute_error").fit(X, target)
+    error = np.abs(model.predict(X) - target).mean()
+    assert error < np.abs(PSORegressor(**SMALL).fit(X, target).predict(X) - target).mean()
+    assert model.loss_ == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"activation": "swish"}, "activation must be one of"),
+        ({"hidden_layer_sizes": (0,)}, "hidden_layer_sizes must be"),
+        ({"metric": "auc"}, "metric must be a function or one of"),
+        ({"metric": "f1"}, "use 'f1_macro'"),
+        ({"particles": 1}, "particles must be"),
+    ],
+)
+def test_bad_parameters_are_named_and_leave_it_unfitted(options, message):
+    model = PSOClassifier(**options)
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, y)
+    assert not hasattr(model, "classes_")
