@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from torch import nn
 from typer.testing import CliRunner
 
 from psotrain._cli import app
+from psotrain.control import evaluate_policy
 from psotrain.functions import FUNCTIONS
 
 QUICK = ("--iterations", 30, "--no-baseline")
@@ -167,7 +169,9 @@ def test_bad_config(tmp_path, content, message):
         ("minimize sphear", "must be one of 'bowl'"),
         ("minimize beale --dimensions 3", "dimensions must be 2"),
         ("minimize sphere --gif a.gif", "Add --dimensions 2"),
-        ("minimize beale --gif absent/a.gif", "a folder that exists"),
+        ("minimize beale --gif .", "is a folder"),
+        ("control CartPol-v1", "must be a Gymnasium id"),
+        ("control CartPole-v1 --hidden 100000,100000", "Lower --hidden"),
         ("plot .", "has no run.json"),
         ("predict . xor", "has no run.json"),
     ],
@@ -237,6 +241,25 @@ def test_minimize_saves_resumes_and_animates(tmp_path):
     assert report(*arguments, "--resume", "--iterations", 3)["iterations"] == 3
     assert (tmp_path / "swarm.gif").read_bytes().startswith(b"GIF")
     assert "not `train`" in refusal("predict", tmp_path, "xor")
+
+
+def test_control_saves_the_policy_that_it_tested(tmp_path, monkeypatch):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    arguments = ("control", "CartPole-v1", "--out", tmp_path, "--gif", tmp_path / "policy.gif")
+    figures = report(*arguments, "--target-return", 40, "--hidden", 0, "--particles", 8)
+    assert figures["stop_reason"] == "target_loss"
+    assert figures["validation_return"] >= 40
+    model = nn.Sequential(nn.Linear(4, 2))
+    model.load_state_dict(safetensors.torch.load_file(tmp_path / "weights.safetensors"))
+    assert evaluate_policy(model, "CartPole-v1").mean == figures["test_return"]
+    assert (tmp_path / "policy.gif").read_bytes().startswith(b"GIF")
+    assert "is not what the run" in refusal("control", "Acrobot-v1", "--out", tmp_path, "--resume")
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    (tmp_path / "book.xlsx").write_bytes(b"PK\x03\x04")
+    assert "[tables]" in refusal("train", tmp_path / "book.xlsx")
 
 
 def test_help_names_every_function():

@@ -148,6 +148,23 @@ def test_refusals(fit, columns, choices, message):
         fit(columns, **choices)
 
 
+@pytest.mark.parametrize(
+    ("content", "names", "rows"),
+    [
+        (",colour,y\n0,red,a\n1,blue,b\n2,red,a", ["column 1", "colour", "y"], 3),
+        ("colour,y\nred,a\nblue,b\nred,a", ["colour", "y"], 3),
+        ("red,a\nblue,b\nred,a", ["column 1", "column 2"], 3),
+        ("1,,\n2,3,4\n5,6,7", ["column 1", "column 2", "column 3"], 3),
+        ("x,x,X\n1,2,3", ["x", "x (2)", "X"], 1),
+        ("By,Ann\n\nx,y\n1,2\n3,4\n5,6", ["x", "y"], 3),
+        ("x\n1.5\n2.5", ["x"], 2),
+    ],
+)
+def test_header_of_an_awkward_table(read, content, names, rows):
+    table = read(content)
+    assert (table.names, len(table)) == (names, rows)
+
+
 def test_too_many_encoded_values(fit, monkeypatch):
     monkeypatch.setattr(preprocessing_module, "MAX_ENCODED_VALUES", 20)
     with pytest.raises(TableError, match="--ignore 'c', which takes 3"):

@@ -6,6 +6,7 @@ import sys
 import typer
 
 from psotrain._cli.console import reporting_errors
+from psotrain._cli.control import control
 from psotrain._cli.minimize import minimize
 from psotrain._cli.plot import plot
 from psotrain._cli.predict import predict
@@ -18,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (train, predict, plot, minimize):
+for command in (train, predict, plot, minimize, control):
     app.command()(reporting_errors(command))
 
 

@@ -60,8 +60,9 @@ def about_file(name: str) -> Iterator[None]:
 def check_gif(path: Path, module: str, extra: str) -> None:
     """Find out before a run, not after it, that its GIF cannot be written."""
     require(module, extra)
-    if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"--gif must name a file in a folder that exists; got {path}.")
+    if path.is_dir():
+        raise ValueError(f"--gif must name a file, and {path} is a folder.")
+    path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def to_json(content: dict[str, Any]) -> str:

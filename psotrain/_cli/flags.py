@@ -37,7 +37,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON
 
 Hidden = Annotated[
     str | None,
-    search("Units in each hidden layer, such as 32,16; 0 for none. Default: by size.", "SIZES"),
+    search("Units in each hidden layer, such as 32,16; 0 for none.", "SIZES"),
 ]
 Seed = Annotated[int | None, search("The same seed gives the same result. Default: 0.", "N")]
 Iterations = Annotated[

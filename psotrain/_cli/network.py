@@ -27,15 +27,18 @@ class Network:
     def __str__(self) -> str:
         return f"{'-'.join(map(str, self.sizes))}, {self.activation}, {self.weights:,} weights"
 
+    def check_size(self) -> None:
+        if self.weights > _MAX_WEIGHTS:
+            raise ValueError(
+                f"the network is over the limit of {_MAX_WEIGHTS:,} weights. Lower --hidden."
+            )
+
     def build(self, seed: int = 0) -> "nn.Sequential":
         from torch import nn
 
         from psotrain._seeding import seeded
 
-        if self.weights > _MAX_WEIGHTS:
-            raise ValueError(
-                f"the network ({self}) is over the limit of {_MAX_WEIGHTS:,}. Lower --hidden."
-            )
+        self.check_size()
         layers: list[nn.Module] = []
         with seeded(seed % 2**63):
             for inputs, outputs in pairwise(self.sizes):

@@ -40,6 +40,10 @@ class _Sample:
         cells = self.typed_cells(row)
         return self.is_wide(row) and bool(cells) and all(map(_is_value, cells))
 
+    def begins_with_index(self) -> bool:
+        keys = self.below(len(self.rows) // 2, 0)
+        return all(key.isdecimal() for key in keys) and len(set(keys)) == len(keys)
+
     def below(self, position: int, index: int) -> list[str]:
         rows = self.rows[position + 1 :]
         return [loose_key(row.cells[index]) for row in rows if index < len(row.cells)]
@@ -55,11 +59,7 @@ def find_header(rows: list[Row], expected: Sequence[str]) -> tuple[int, bool]:
     if first_data is None:
         start = next((i for i, row in enumerate(sample.rows) if sample.is_wide(row)), 0)
         return start, not _recurs_below(sample, start)
-    candidates = [
-        i
-        for i, row in enumerate(rows[:first_data])
-        if sample.is_wide(row) and _has_words(sample, row)
-    ]
+    candidates = [i for i, row in enumerate(rows[:first_data]) if _may_be_header(sample, row)]
     if candidates:
         return max(candidates, key=lambda i: _header_rank(rows, i)), True
     return _start_without_words(sample, first_data)
@@ -83,6 +83,12 @@ def _row_with_names(sample: _Sample, expected: Sequence[str]) -> int | None:
         if len(found) > len(keys) / 2 and not all(map(is_number, found)):
             return position
     return None
+
+
+def _may_be_header(sample: _Sample, row: Row) -> bool:
+    """Whether a row has words above the numbers, or a blank if those are only a saved index."""
+    above_index = sample.typed == {0} and is_blank(row.cells[0]) and sample.begins_with_index()
+    return sample.is_wide(row) and (_has_words(sample, row) or above_index)
 
 
 def _header_rank(rows: list[Row], position: int) -> tuple[int, bool, int]:
@@ -121,7 +127,8 @@ def _stands_alone(sample: _Sample, position: int, index: int) -> bool:
 
 def _is_title(sample: _Sample, row: Row) -> bool:
     """Whether a row above the first full one is something else than data with many gaps."""
-    return _has_words(sample, row) or len(row.cells) < sample.width or _filled(row) == 1
+    lone_word = _filled(row) == 1 and not sample.typed_cells(row)
+    return lone_word or _has_words(sample, row) or len(row.cells) < sample.width
 
 
 def _filled(row: Row) -> int:

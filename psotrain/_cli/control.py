@@ -1,0 +1,99 @@
+"""`psotrain control`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from psotrain import _checks as c
+from psotrain._cli import config, flags
+from psotrain._cli.console import aligned, check_gif, note, to_json
+from psotrain._cli.network import Network
+from psotrain._cli.report import about_run, describe_stop
+from psotrain._cli.run_folder import RunFolder, run_folder, say_where
+
+if TYPE_CHECKING:
+    from torch import nn
+
+_EPISODES: config.Checks = {"episodes": c.whole(1), "validation_episodes": c.whole(1)}
+OPTIONS: config.Checks = {"hidden": config.layer_sizes, **_EPISODES}
+
+
+def control(
+    environment: Annotated[
+        str,
+        typer.Argument(
+            metavar="ENVIRONMENT", help="A Gymnasium id, such as CartPole-v1.", show_default=False
+        ),
+    ],
+    hidden: flags.Hidden = None,
+    seed: flags.Seed = None,
+    iterations: flags.Iterations = None,
+    max_time: flags.MaxTime = None,
+    target_return: Annotated[
+        float | None, flags.search("Stop at this mean return on the validation episodes.", "R")
+    ] = None,
+    method: flags.Method = None,
+    particles: flags.Particles = None,
+    out: flags.Out = None,
+    resume: flags.Resume = False,
+    config_file: flags.Config = None,
+    gif: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Film one episode of the trained policy.")
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Train a policy for a Gymnasium environment, and test it on unseen episodes."""
+    target_loss = None if target_return is None else -target_return
+    given = config.gather(locals() | {"target_loss": target_loss}, OPTIONS, config_file)
+    if gif:
+        check_gif(gif, "PIL", "control")
+    with run_folder(out, resume) as folder:
+        model, report = _train(environment, folder.options("control", given, resume), folder)
+    print(to_json(report) if as_json else _describe(report))
+    say_where(out, report["stop_reason"])
+    if gif:
+        from psotrain._run.policy_gif import write_gif
+
+        note(f"Wrote {gif}: an episode with a return of {write_gif(model, environment, gif):.1f}.")
+
+
+def _train(
+    environment: str, options: config.Options, folder: RunFolder
+) -> tuple["nn.Module", dict[str, Any]]:
+    from psotrain._run.policy_network import DEFAULT_HIDDEN, default_policy
+    from psotrain.control import evaluate_policy, train_policy
+
+    options.setdefault("hidden", list(DEFAULT_HIDDEN))
+    Network([1, *options["hidden"], 1], "tanh").check_size()
+    model = default_policy(environment, options["hidden"], options["seed"])
+    shapes = [weights.shape for weights in model.parameters() if weights.ndim == 2]
+    network = asdict(Network([shapes[0][1], *(shape[0] for shape in shapes)], "tanh"))
+    folder.begin("control", environment, environment, options, network=network)
+    episodes = {name: options[name] for name in _EPISODES if name in options}
+    keywords = episodes | config.settings_of(options) | folder.limits(options)
+    result = train_policy(model, environment, **keywords)
+    folder.save_weights(model)
+    folder.save_history(result.history)
+    test = evaluate_policy(model, environment)
+    report = {
+        "environment": environment,
+        "network": network,
+        **about_run(result, options["seed"]),
+        "validation_return": -result.loss,
+        "test_return": test.mean,
+        "test_return_std": test.std,
+        "test_episodes": len(test.returns),
+    }
+    folder.save_report(report)
+    return model, report
+
+
+def _describe(report: dict[str, Any]) -> str:
+    test = (
+        f"mean return {report['test_return']:.1f}, standard deviation "
+        f"{report['test_return_std']:.1f}, over {report['test_episodes']} unseen episodes"
+    )
+    network = str(Network(**report["network"]))
+    return aligned([["Network", network], ["Run", describe_stop(report)], ["Test", test]])
