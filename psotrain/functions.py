@@ -3,7 +3,7 @@
 >>> from psotrain import minimize
 >>> from psotrain.functions import FUNCTIONS
 >>> beale = FUNCTIONS["beale"]
->>> result = minimize(beale, bounds=beale.bounds, target_loss=beale.criterion, seed=0)
+>>> result = minimize(beale, bounds=beale.bounds, target_loss=beale.target_loss, seed=0)
 >>> result.position.round(decimals=1).tolist(), beale.position
 ([3.0, 0.5], (3.0, 0.5))
 """
@@ -27,26 +27,32 @@ class Benchmark:
         bounds: A (low, high) pair for each dimension.
         position: Where the lowest value lies.
         minimum: The lowest value.
-        criterion: A run that reaches this value has solved the function; use it as `target_loss`.
-        integers: Whether the coordinates are whole numbers; pass it on to `minimize`.
+        target_loss: A run that reaches this value has solved the function.
+        integers: Whether the coordinates are whole numbers.
+
+    `bounds`, `target_loss` and `integers` are for the keywords of `minimize` of the same names.
 
     >>> bowl = FUNCTIONS["bowl"]
-    >>> bowl([[0.0, 0.0], [1.0, 2.0]]).tolist(), bowl.minimum, bowl.dimensions
-    ([3.0, 8.0], 3.0, 2)
+    >>> bowl([[0.0, 0.0], [1.0, 2.0]]).tolist(), bowl.minimum
+    ([3.0, 8.0], 3.0)
     """
 
     _formula: Callable[[Tensor], Tensor] = field(repr=False)
     bounds: tuple[tuple[float, float], ...]
     position: tuple[float, ...]
     minimum: float
-    criterion: float
+    target_loss: float
     integers: bool = False
     _resizable: bool = field(default=False, repr=False)
     _offset: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def dimensions(self) -> int:
-        """The number of coordinates of a point."""
+        """The number of coordinates of a point.
+
+        >>> FUNCTIONS["sphere"].dimensions
+        30
+        """
         return len(self.bounds)
 
     def __call__(self, points: Tensor | Sequence[float] | Sequence[Sequence[float]]) -> Tensor:
@@ -57,7 +63,7 @@ class Benchmark:
         return self._formula(x - x.new_tensor(self._offset) if self._offset else x)
 
     def resized(self, dimensions: int) -> "Benchmark":
-        """The same function, range and criterion in another number of dimensions.
+        """The same function, range and target in another number of dimensions.
 
         >>> FUNCTIONS["rosenbrock"].resized(3).position
         (1.0, 1.0, 1.0)

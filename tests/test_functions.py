@@ -36,10 +36,10 @@ def test_nothing_near_or_far_is_below_the_known_answer(name):
     assert function(points.clamp(low, high)).min() >= function.minimum - 1e-6
 
 
-def test_the_false_minima_of_f6_do_not_meet_its_criterion():
+def test_the_false_minima_of_f6_do_not_meet_its_target():
     f6 = FUNCTIONS["schaffer_f6"]
     ring = f6(torch.tensor([[radius / 1000, 0] for radius in range(3000, 3300)])).min()
-    assert f6.criterion < ring.item() == pytest.approx(0.009716, abs=1e-6)
+    assert f6.target_loss < ring.item() == pytest.approx(0.009716, abs=1e-6)
 
 
 def test_shifts_move_the_answer_and_add_up():

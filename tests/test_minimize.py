@@ -39,7 +39,7 @@ class Counted:
 def test_defaults_reach_each_known_answer(name):
     function = FUNCTIONS[name]
     space = {"bounds": function.bounds, "integers": function.integers}
-    result = minimize(function, **space, target_loss=function.criterion, seed=0)
+    result = minimize(function, **space, target_loss=function.target_loss, seed=0)
     assert result.stop_reason == "target_loss"
     if function.dimensions == 2:
         assert result.position.tolist() == pytest.approx(function.position, abs=0.02)

@@ -162,7 +162,7 @@ def test_an_asynchronous_particle_sees_a_best_of_the_same_iteration(asynchronous
     place(swarm, position=[[1, 1, 0], [0, 0, 0], [0, 1, 0]])
     fly(swarm, [1, 9, 9])
     assert (swarm.velocities[0, 2, 0] > 0) == asynchronous
-    assert swarm.iteration == 2
+    assert swarm.iterations == 2
 
 
 @pytest.mark.parametrize(
@@ -307,7 +307,7 @@ def test_a_pickled_swarm_flies_on_as_the_original():
 
 
 def test_misuse_is_named():
-    swarm = Swarm(2, bounds=(0, 1), particles=3, swarms=2)
+    swarm = Swarm(2, bounds=(0, 1), particles=3, runs=2)
     with pytest.raises(ValueError, match=r"shape \(2, 3\); got \(3,\)"):
         swarm.tell(sphere(swarm.ask())[0])
     swarm.tell(sphere(swarm.ask()))
@@ -335,7 +335,7 @@ COMBINATIONS = st.fixed_dictionaries(
         "follow_leader": st.booleans(),
         "maximize": st.booleans(),
         "restart_after": st.integers(0, 2),
-        "swarms": st.integers(1, 2),
+        "runs": st.integers(1, 2),
         "seed": st.integers(0, 99),
     }
 )
@@ -351,8 +351,8 @@ def test_invariants_hold_for_any_combination(options):
     bounds = torch.tensor([(-1, 2), (-3.5, 4), (0.5, 0.75)])
     swarm, twin = (Swarm(bounds=bounds, particles=6, **options) for _ in range(2))
     sign = -1 if options["maximize"] else 1
-    lowest = torch.full((options["swarms"],), math.inf, dtype=torch.float64)
-    while swarm.iteration < 5:
+    lowest = torch.full((options["runs"],), math.inf, dtype=torch.float64)
+    while swarm.iterations < 5:
         points = swarm.ask()
         assert torch.equal(points, twin.ask())
         assert ((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all()

@@ -66,12 +66,12 @@ def minimize(
             "position": result.position.tolist(),
             "known_loss": benchmark.minimum,
             "known_position": list(benchmark.position),
-            "solved": result.loss <= benchmark.criterion,
+            "solved": result.loss <= benchmark.target_loss,
             **about_run(result, options["seed"]),
         }
         folder.save_history(result.history)
         folder.save_report(report)
-    print(to_json(report) if as_json else _describe(report, benchmark.criterion))
+    print(to_json(report) if as_json else _describe(report, benchmark.target_loss))
     if out:
         say_where(out, result.stop_reason)
     if gif:
@@ -94,7 +94,7 @@ def _check_animation(gif: Path, benchmark: "Benchmark") -> None:
     check_gif(gif, "matplotlib", "plot")
 
 
-def _describe(report: dict[str, Any], criterion: float) -> str:
+def _describe(report: dict[str, Any], target_loss: float) -> str:
     def point(prefix: str) -> str:
         position = listed((f"{x:.5g}" for x in report[prefix + "position"]), most=5)
         return f"{report[prefix + 'loss']:.7g} at ({position})"
@@ -103,7 +103,7 @@ def _describe(report: dict[str, Any], criterion: float) -> str:
         [
             ["Found", point("")],
             ["Known", point("known_")],
-            ["Solved", f"{'yes' if report['solved'] else 'no'} (at most {criterion:g} counts)"],
+            ["Solved", f"{'yes' if report['solved'] else 'no'} (at most {target_loss:g} counts)"],
             ["Run", describe_stop(report)],
         ]
     )

@@ -17,14 +17,14 @@ class Swarm:
 
     Args:
         dimensions: Needed unless `bounds` or `init_range` has a pair for each dimension.
-        swarms: How many independent swarms fly in the one tensor.
+        runs: How many independent swarms fly in the one tensor.
         dtype: Of the positions; torch's default dtype if not given.
         device: Of the positions; the CPU if not given.
         **settings: As for `minimize`; see docs/settings.md.
 
     >>> swarm = Swarm(2, bounds=(-5, 5), particles=20, seed=0)
     >>> for _ in range(100):
-    ...     points = swarm.ask()  # (swarms, particles, dimensions)
+    ...     points = swarm.ask()  # (runs, particles, dimensions)
     ...     swarm.tell((points - 1).square().sum(-1))
     >>> swarm.best_position.round(decimals=2).tolist()
     [[1.0, 1.0]]
@@ -35,7 +35,7 @@ class Swarm:
         self,
         dimensions: int | None = None,
         *,
-        swarms: int = 1,
+        runs: int = 1,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         **settings: Unpack[Settings],
@@ -46,23 +46,32 @@ class Swarm:
                 "Swarm is the classic method and scores nothing itself; for "
                 "method='cooperative' or backend='ray' use minimize or PSOTrainer"
             )
-        swarms = _checks.checked("swarms", swarms, _checks.whole(1))
-        method, _ = build_for_function("classic", given, dimensions, swarms, dtype, device)
+        runs = _checks.checked("runs", runs, _checks.whole(1))
+        method, _ = build_for_function("classic", given, dimensions, runs, dtype, device)
         assert isinstance(method, Classic)
         self._method, self._core = method, method.core
 
     def ask(self) -> Tensor:
-        """The points to score, (swarms, particles, dimensions); the same until `tell`.
+        """The points to score, (runs, particles, dimensions); the same until `tell`.
 
-        With `asynchronous=True` it is one particle at a time, (swarms, 1, dimensions).
+        With `asynchronous=True` it is one particle at a time, (runs, 1, dimensions).
+
+        >>> Swarm(2, bounds=(0, 9), particles=5, runs=3).ask().shape
+        torch.Size([3, 5, 2])
         """
         return self._core.ask().clone()
 
     def tell(self, losses: Any) -> None:
-        """Take the losses of the points from `ask`, (swarms, particles).
+        """Take the losses of the points from `ask`, (runs, particles).
 
-        For a single swarm (particles,) will do, and for a single particle a number.
+        For a single run (particles,) will do, and for a single particle a number.
         NaN and infinity rank last.
+
+        >>> swarm = Swarm(1, bounds=(0, 9), particles=3, seed=0)
+        >>> points = swarm.ask()
+        >>> swarm.tell([7.0, float("nan"), 6.0])
+        >>> swarm.best_loss.tolist()
+        [6.0]
         """
         core = self._core
         if not core.asked:
@@ -75,40 +84,90 @@ class Swarm:
 
     @property
     def best_position(self) -> Tensor:
-        """The best point that each swarm has been told of, (swarms, dimensions)."""
+        """The best point that each run has been told of, (runs, dimensions).
+
+        >>> swarm = Swarm(1, bounds=(0, 9), particles=3, seed=0)
+        >>> points = swarm.ask()
+        >>> swarm.tell([7.0, 5.0, 6.0])
+        >>> swarm.best_position.equal(points[:, 1])
+        True
+        """
         return self._core.best()[0][:, 0]
 
     @property
     def best_loss(self) -> Tensor:
-        """The loss at `best_position`, (swarms,); infinite while no loss has been finite."""
+        """The loss at `best_position`, (runs,); infinite while no loss has been finite.
+
+        >>> Swarm(1, bounds=(0, 9), runs=2).best_loss.tolist()
+        [inf, inf]
+        """
         cost = self._core.best()[1][:, 0]
         return -cost if self._core.settings["maximize"] else cost
 
     @property
     def positions(self) -> Tensor:
-        """A copy of the positions, (swarms, particles, dimensions), before any rounding."""
+        """A copy of the positions, (runs, particles, dimensions), before any rounding.
+
+        >>> swarm = Swarm(2, bounds=(0, 9), integers=True)
+        >>> swarm.positions.round().equal(swarm.ask())
+        True
+        """
         return self._core.position.clone()
 
     @property
     def velocities(self) -> Tensor:
-        """A copy of the velocities, (swarms, particles, dimensions)."""
+        """A copy of the velocities, (runs, particles, dimensions).
+
+        >>> swarm = Swarm(2, bounds=(0, 9), preset="original", max_velocity=0.5)
+        >>> bool(swarm.velocities.abs().max() <= 0.5)
+        True
+        """
         return self._core.velocity.clone()
 
     @property
     def personal_bests(self) -> Tensor:
-        """A copy of each particle's best position, (swarms, particles, dimensions)."""
+        """A copy of each particle's best position, (runs, particles, dimensions).
+
+        >>> swarm = Swarm(1, bounds=(0, 9), particles=3, seed=0)
+        >>> points = swarm.ask()
+        >>> swarm.tell([7.0, 5.0, 6.0])
+        >>> swarm.personal_bests.equal(points)
+        True
+        """
         return self._core.personal_best.clone()
 
     @property
-    def iteration(self) -> int:
-        """How many times every particle has been told its loss."""
+    def iterations(self) -> int:
+        """How many times every particle has been told its loss.
+
+        >>> swarm = Swarm(1, bounds=(0, 9), particles=3, seed=0)
+        >>> points = swarm.ask()
+        >>> swarm.tell([7.0, 5.0, 6.0])
+        >>> swarm.iterations
+        1
+        """
         return self._core.iteration
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of everything that changes as the swarm flies, its generator included."""
+        """A copy of everything that changes as the swarm flies, its generator included.
+
+        >>> swarm, twin = Swarm(2, bounds=(0, 9)), Swarm(2, bounds=(0, 9))
+        >>> twin.load_state_dict(swarm.state_dict())
+        >>> twin.ask().equal(swarm.ask())
+        True
+        """
         return method_state(self._method)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from `state_dict()` of a swarm with the same settings."""
+        """Go on from `state_dict()` of a swarm with the same settings.
+
+        >>> swarm = Swarm(1, bounds=(0, 9), particles=3, seed=0)
+        >>> start = swarm.state_dict()
+        >>> points = swarm.ask()
+        >>> swarm.tell([7.0, 5.0, 6.0])
+        >>> swarm.load_state_dict(start)
+        >>> swarm.iterations
+        0
+        """
         check_state(state, {"method": "classic"}, "swarm")
         self._method.load_state_dict(state)
