@@ -126,9 +126,12 @@ MODELS = {
             nn.Linear(4, 5), nn.Tanh(), _frozen(nn.Linear(5, 4)), nn.Linear(4, 3)
         ),
     ),
-    "convolution": ("vmap", lambda: _convolutional(nn.ReLU(), nn.MaxPool2d(2), features=27)),
+    "convolution": (
+        "convolution chain",
+        lambda: _convolutional(nn.ReLU(), nn.MaxPool2d(2), features=27),
+    ),
     "two convolutions": (
-        "vmap",
+        "convolution chain",
         lambda: _convolutional(
             nn.Tanh(),
             nn.Conv2d(3, 2, 3, 2),
@@ -137,6 +140,18 @@ MODELS = {
             nn.Conv2d(2, 4, 1),
             features=4,
         ),
+    ),
+    "1-D convolutions": (
+        "convolution chain",
+        lambda: nn.Sequential(
+            nn.Unflatten(1, (2, 2)),
+            *(nn.Conv1d(2, 3, 3, padding="same", bias=False), nn.GELU(), nn.Conv1d(3, 2, 1)),
+            *(nn.Flatten(), nn.Tanh(), *mlp(4, 5, 3)),
+        ),
+    ),
+    "grouped convolution": (
+        "vmap",
+        lambda: _convolutional(nn.Conv2d(3, 3, 6, groups=3), features=3),
     ),
     "batch norm": ("vmap", _batch_norm),
     "softmax inside": ("vmap", lambda: mlp(4, 6, 3, activation=lambda: nn.Softmax(1))),
@@ -176,8 +191,7 @@ MODELS = {
         lambda: _two(lambda s, x: s.b(torch.from_numpy(s.a(x).detach().numpy().clip(0)))),
     ),
 }
-CHAINS = [name for name, (scorer, _) in MODELS.items() if scorer == "dense chain"]
-CHAINS += ["convolution", "two convolutions"]
+CHAINS = [name for name, (scorer, _) in MODELS.items() if scorer.endswith("chain")]
 
 
 def build(name):

@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from psotrain import PSOTrainer
-from psotrain._scoring import dense, replay, units
+from psotrain._scoring import convolutions, dense, replay, units
 from psotrain._scoring.model import ModelScorer
 from psotrain._scoring.network import Batch
 from psotrain._scoring.quick import RowWeighted
@@ -116,10 +116,18 @@ def test_large_products_match_with_and_without_onednn(activation, onednn, monkey
     assert_units_match(mlp(120, 6, 3, activation=activation), F.cross_entropy, *data)
 
 
-@pytest.mark.parametrize("name", ["deep", "batch norm"])
+@pytest.mark.parametrize("rows", [200, 5000])
+@pytest.mark.parametrize("bias", [True, False])
+def test_tanh_by_way_of_the_sigmoid_matches(rows, bias):
+    model = nn.Sequential(nn.Linear(4, 9, bias), nn.Tanh(), nn.Linear(9, 3, bias))
+    assert_whole_networks_match(model, F.cross_entropy, *blobs(rows))
+
+
+@pytest.mark.parametrize("name", ["deep", "batch norm", "two convolutions"])
 def test_fifty_particles_in_chunks_of_seven(name, monkeypatch):
     sizes = []
     monkeypatch.setattr(dense, "CHUNK", 7 * 6 * len(X))
+    monkeypatch.setattr(convolutions, "CHUNK", 7 * 3 * 36 * len(X))
     monkeypatch.setattr(replay, "CHUNK", 7 * 1400)
     real = torch.vmap
     monkeypatch.setattr(

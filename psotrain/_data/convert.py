@@ -110,6 +110,10 @@ def fingerprint(batch: Batch, sampled: bool = False) -> int:
         if sampled and tensor.ndim:
             total = zlib.crc32(repr(tuple(tensor.shape)).encode(), total)
             tensor = tensor[:: -(-len(tensor) // _SAMPLED_ROWS)]
-        tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
-        total = zlib.crc32(np.ascontiguousarray(tensor.numpy(force=True)).data, total)
+        try:
+            total = zlib.crc32(tensor.numpy().data, total)
+        except (TypeError, BufferError, RuntimeError):
+            # On another device, in a type that NumPy lacks, or not in one piece.
+            tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+            total = zlib.crc32(np.ascontiguousarray(tensor.numpy(force=True)).data, total)
     return total

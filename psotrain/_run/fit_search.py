@@ -46,7 +46,7 @@ class FitSearch:
             source.batch_size = _BATCH_ROWS["per unit" if training.per_unit else self.method.name]
         self._key = fingerprint(source.sample(training.order)) if source.is_whole else None
         # A pass over all the data should take a small share of the time.
-        self._every = max(_REVIEW_EVERY, source.batches // (2 if isinstance(source, Table) else 1))
+        self._every = max(_REVIEW_EVERY, source.batches)
         patience = 100 if self.method.name == "classic" else 300
         self.default_stop = DefaultStop(max(patience, 8 * self._every), 20_000)
         self._start = Candidate(training.held, math.inf, math.inf if self.validates else None)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from psotrain._swarm.classic import Classic
 from psotrain._swarm.methods import Method
 
 
@@ -11,6 +12,8 @@ def offer(
     method: Method, score: Callable[[Tensor], Tensor], cost_to_beat: float
 ) -> tuple[Tensor, float] | None:
     """The method's answer (dimensions,) and its cost, if that is below `cost_to_beat`."""
-    position, known = method.best()
-    cost = float(method.to_cost(score(position[0])) if known is None else known)
-    return (position[0, 0], cost) if cost < cost_to_beat else None
+    if isinstance(method, Classic):
+        return method.answer(cost_to_beat)
+    position = method.best()[0][0]
+    cost = float(method.to_cost(score(position)))
+    return (position[0], cost) if cost < cost_to_beat else None

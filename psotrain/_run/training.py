@@ -101,7 +101,7 @@ class Training:
         """One iteration on the loaded batch. Returns whether that differs from the last one."""
         changed = key is None or key != self._trained_on or self.scorer.draws_random
         if method.blocks is None:
-            method.iterate(lambda points: self.score(points[0])[None], changed, progress)
+            method.iterate(lambda points: self.score(points[0]).unsqueeze(0), changed, progress)
         else:
             method.iterate(self._remote or self.scorer, changed, progress)
         self._trained_on = key

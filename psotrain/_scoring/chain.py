@@ -43,6 +43,8 @@ class Layer:
     #: Where the weight and the bias start in a position; None when frozen or absent.
     weight_at: int | None
     bias_at: int | None
+    #: Numbers in the layer's output or in its weight, whichever is more.
+    size: int
     #: The steps up to the next layer, which may overwrite their argument.
     activate: Callable[[Tensor], Tensor]
     #: The name of the step if there is only one, "none" if there is none, else None.
@@ -61,12 +63,16 @@ class Layer:
         weight = _take(positions, self.weight, self.weight_at)
         return weight, None if self.bias is None else _take(positions, self.bias, self.bias_at)
 
-    def apply(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    def apply(self, inputs: Tensor, weight: Tensor, bias: Tensor | None, groups: int = 1) -> Tensor:
         """The layer with other weights, for inputs with their rows first."""
         if self.is_dense:
             return torch.nn.functional.linear(inputs.flatten(1), weight, bias)
+        if weight.ndim == 4:
+            # The output follows this layout, in which pooling is several times as fast.
+            weight = weight.clone(memory_format=torch.channels_last)
         options = {k: v for k, v in self.call.kwargs.items() if k not in ("weight", "bias")}
-        return self.call.function(inputs, weight, bias, *self.call.args[3:], **options)
+        options["groups"] = groups
+        return self.call.function(inputs, weight, bias, *self.call.args[3:6], **options)
 
     def units(self) -> Tensor:
         """For each unit, where its incoming weights and its bias are in a position."""
@@ -182,8 +188,9 @@ class _Reader:
             raise NotAChain(_unfit(unfit[0]))
         if unfit:
             self.head, steps = self._program(call, steps), []
+        size = max(weight.numel(), self._tape.values[call.outputs[0]].numel())
         self.layers.append(
-            Layer(call, weight, bias, weight_at, bias_at, *self._activation(call, steps))
+            Layer(call, weight, bias, weight_at, bias_at, size, *self._activation(call, steps))
         )
 
     def _parameter(self, slot: Slot | None) -> tuple[Tensor | None, int | None]:

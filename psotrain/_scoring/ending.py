@@ -17,8 +17,8 @@ def with_ones(layer: Layer, inputs: Tensor) -> Tensor:
 
 
 def run_dense(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:
-    """Weights (n, units, features) on inputs (n, features, rows), before the activation."""
-    return weight @ inputs if bias is None else torch.baddbmm(bias.unsqueeze(2), weight, inputs)
+    """Weights (n, units, features) on inputs (n, features, rows), plus a column of biases."""
+    return weight @ inputs if bias is None else torch.baddbmm(bias, weight, inputs)
 
 
 class Ending:
@@ -38,7 +38,7 @@ class Ending:
         chain = self._chain
         outputs = chain.layers[-1].activate(last)
         if self._quick is not None:
-            self.tally(len(outputs))
+            self.tally(outputs.shape[0])
             return self._quick(outputs)
         outputs = outputs.transpose(1, 2).contiguous()
         if chain.head is None:

@@ -14,20 +14,28 @@ def _has_onednn(matrix: Tensor) -> bool:
         and matrix.dtype == torch.float32
         and torch.backends.mkldnn.is_available()
         and bool(torch.backends.mkldnn.enabled)
-        and hasattr(torch.ops.mkldnn, "_linear_pointwise")
     )
 
 
-def product(left: Tensor, right: Tensor, activation: str | None = None) -> tuple[Tensor, bool]:
-    """`left @ right.T`, and whether `activation` has been applied on the way.
+class Product:
+    """Multiplies matrices with the transpose of one that stays, `right` (rows, features)."""
 
-    oneDNN's operator is private to torch, so anything unexpected falls back on `@`.
-    """
-    if left.numel() * len(right) >= _WORTH_IT and _has_onednn(left):
-        fused = activation in _FUSED
-        try:
-            name = activation if fused else "none"
-            return torch.ops.mkldnn._linear_pointwise(left, right, None, name, [], ""), fused
-        except RuntimeError:
-            pass
-    return left @ right.T, False
+    def __init__(self, right: Tensor) -> None:
+        self._right, self._transposed = right, right.T
+        self._packed: Tensor | None = None
+
+    def __call__(self, left: Tensor, activation: str | None = None) -> tuple[Tensor, bool]:
+        """`left @ right.T`, and whether `activation` has been applied on the way.
+
+        oneDNN's operators are private to torch, so anything unexpected falls back on `mm`.
+        """
+        if left.numel() * self._right.shape[0] >= _WORTH_IT and _has_onednn(left):
+            fused, ops = activation in _FUSED, torch.ops.mkldnn
+            try:
+                if self._packed is None:
+                    self._packed = ops._reorder_linear_weight(self._right, len(left))
+                name = activation if fused else "none"
+                return ops._linear_pointwise(left, self._packed, None, name, [], ""), fused
+            except (AttributeError, RuntimeError):
+                pass
+        return torch.mm(left, self._transposed), False

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from psotrain._scoring.chain import Chain, NotAChain, find_chain
+from psotrain._scoring.convolutions import ConvolutionScorer
 from psotrain._scoring.dense import DenseScorer
 from psotrain._scoring.loss import Loss
 from psotrain._scoring.network import Batch, Network, Recording
@@ -19,7 +20,7 @@ _SHAPES_KEPT = 16
 
 
 class Choice(NamedTuple):
-    """A scorer's name ("dense chain", "per unit", "vmap" or "loop") and why it was chosen."""
+    """A scorer's name and why it was chosen. docs/models.md lists the names."""
 
     name: str
     reason: str
@@ -53,7 +54,7 @@ class ModelScorer:
         self._clear()
 
     def _clear(self) -> None:
-        self._dense: DenseScorer | None = None
+        self._whole: DenseScorer | ConvolutionScorer | None = None
         self._units: UnitScorer | None = None
         self._replay: Replay | None = None
 
@@ -104,10 +105,12 @@ class ModelScorer:
             name, reason = "per unit", "the model is a chain of layers"
         elif self._chain is not None and self._chain.is_dense:
             name, reason = "dense chain", "the model is Linear layers and elementwise steps"
+        elif self._chain is not None:
+            name, reason = "convolution chain", "the model is convolutions, then Linear layers"
         elif self._no_vmap:
             return Choice("loop", f"the model cannot be batched: {self._no_vmap}")
         else:
-            name, reason = "vmap", f"not a dense chain: {self._no_chain or 'it has convolutions'}"
+            name, reason = "vmap", f"not a chain of layers: {self._no_chain}"
         if self.loss.obstacle:
             reason += f"; the loss is called once per particle, as {self.loss.obstacle}"
         return Choice(name, reason)
@@ -118,10 +121,11 @@ class ModelScorer:
         return losses if self._penalty is None else losses + positions.square() @ self._penalty
 
     def _unpenalised(self, positions: Tensor) -> Tensor:
-        if self._dense is None and self._chain is not None and self._chain.is_dense:
-            self._dense = DenseScorer(self._chain, self.loss, self._batch)
-        if self._dense is not None:
-            return self._dense(positions)
+        if self._whole is None and self._chain is not None:
+            kind = DenseScorer if self._chain.is_dense else ConvolutionScorer
+            self._whole = kind(self._chain, self.loss, self._batch)
+        if self._whole is not None:
+            return self._whole(positions)
         if not self._no_vmap:
             try:
                 return self._vmap(positions)

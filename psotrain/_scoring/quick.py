@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from psotrain._scoring.tape import Slot, Tape
+from psotrain._scratch import Scratch
 
 _LOG2_E = math.log2(math.e)
 
@@ -57,11 +58,18 @@ def recognise(function: Any, tape: Tape, output: Any, target: Any, value: Tensor
 class CrossEntropy:
     def __init__(self, labels: Tensor, share: Tensor) -> None:
         self._labels, self._share, self._minus_share = labels, share, -share
+        self._scratch = Scratch()
 
     def __call__(self, logits: Tensor) -> Tensor:
         """(n, classes, rows) to (n,)."""
-        picked = logits.log_softmax(1).gather(1, self._labels.expand(len(logits), 1, -1))
-        return picked.squeeze_(1) @ self._minus_share
+        count = logits.shape[0]
+        index, picked, matrix = self._scratch.get(count, self._room, count)
+        torch.gather(logits.log_softmax(1), 1, index, out=picked)
+        return torch.mv(matrix, self._minus_share)
+
+    def _room(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        matrix = self._share.new_empty(count, len(self._labels))
+        return self._labels.expand(count, 1, -1), matrix.unsqueeze(1), matrix
 
     def shifted(self, base: Tensor, columns: Tensor, change: Tensor, parts: list[slice]) -> Tensor:
         """The losses of `base + columns[u] * change[u, k]`, for each unit u and candidate k.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from psotrain._scoring.chain import Chain, Layer
 from psotrain._scoring.ending import Ending, run_dense, with_ones
-from psotrain._scoring.kernels import product
+from psotrain._scoring.kernels import Product
 from psotrain._scoring.loss import Loss
 from psotrain._scoring.network import Batch
 from psotrain._scoring.tape import chunks
@@ -78,15 +78,15 @@ class UnitScorer:
     def _dense(self, stages: list[_Stage], candidates: Tensor, first: int) -> Tensor:
         own, *later = stages
         units, count = candidates.shape[:2]
-        inputs = with_ones(own.layer, own.inputs)
+        rows, product = len(own.inputs), Product(with_ones(own.layer, own.inputs))
         present = own.after.T[first : first + units].contiguous()
         base = (later[0] if later else own).before.T.contiguous()
         losses = []
-        for group in chunks(units, count * len(inputs), _GROUP):
+        for group in chunks(units, count * rows, _GROUP):
             fuse = own.layer.activation if later else None
-            flow, activated = product(candidates[group].flatten(0, 1), inputs, fuse)
+            flow, activated = product(candidates[group].flatten(0, 1), fuse)
             flow = flow if activated or not later else own.layer.activate(flow)
-            change = flow.view(-1, count, len(inputs)).sub_(present[group, None])
+            change = flow.view(-1, count, rows).sub_(present[group, None])
             start = first + group.start
             if later:
                 columns = later[0].weight.T[start : start + len(change)].contiguous()
@@ -117,7 +117,7 @@ class UnitScorer:
     def _finish(self, flow: Tensor, stages: list[_Stage]) -> Tensor:
         """From the first dense stage's pre-activation, (n, units, rows), to losses (n,)."""
         for previous, stage in pairwise(stages):
-            bias = None if stage.bias is None else stage.bias[None]
+            bias = None if stage.bias is None else stage.bias[:, None]
             weight = stage.weight.expand(len(flow), -1, -1)
             flow = run_dense(weight, bias, previous.layer.activate(flow))
         return self._ending(flow)

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from psotrain._scratch import Scratch
+
 
 class Weights:
     """Maps positions to parameters and back, in the order given. A tied weight counts once."""
@@ -25,11 +27,20 @@ class Weights:
         self.offsets = dict(zip(self.parameters, starts, strict=False))
         self.count = sum(self.sizes)
         self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
+        self._scratch = Scratch(1)
+
+    def _flat_views(self) -> list[Tensor] | None:
+        """None unless all are contiguous. Made anew when a parameter's `.data` is replaced."""
+        key = tuple([parameter.data_ptr() for parameter in self.parameters])
+        return self._scratch.get(key, _flatten, self.parameters)
 
     def read(self) -> Tensor:
-        return torch.cat([parameter.detach().reshape(-1) for parameter in self.parameters])
+        return torch.cat(self._flat_views() or [p.detach().reshape(-1) for p in self.parameters])
 
     def write(self, position: Tensor) -> None:
+        if (views := self._flat_views()) and position.dtype == views[0].dtype:
+            torch.split_with_sizes_copy(position, self.sizes, out=views)
+            return
         for parameter, values in zip(self.parameters, self.split(position), strict=True):
             parameter.detach().copy_(values)
 
@@ -66,6 +77,11 @@ class Weights:
     def _per_weight(self, values: list[float]) -> Tensor:
         repeated = torch.tensor(values).repeat_interleave(torch.tensor(self.sizes))
         return repeated.to(self.device, self.dtype)
+
+
+def _flatten(parameters: list[Tensor]) -> list[Tensor] | None:
+    contiguous = all(parameter.is_contiguous() for parameter in parameters)
+    return [parameter.detach().view(-1) for parameter in parameters] if contiguous else None
 
 
 def _check(parameters: list[Tensor]) -> None:

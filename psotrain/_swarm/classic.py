@@ -40,6 +40,11 @@ class Classic:
         """Each run's answer, (runs, 1, dimensions), and its cost on the last data."""
         return self.core.best()
 
+    def answer(self, cost_to_beat: float) -> tuple[Tensor, float] | None:
+        """A single run's answer, (dimensions,), and its cost, unless that is no better."""
+        position, cost = self.core.glance()
+        return (self.snap(position).flatten().clone(), cost) if cost < cost_to_beat else None
+
     def diversity(self) -> Tensor:
         return self.core.diversity()
 

@@ -79,6 +79,7 @@ class Cooperative:
         #: The point that the swarm began around and includes, if any.
         self.start, self.random = space.start, random
         self._stirs: list[Stir] = []
+        self._rate = settings.get("rate", _WHOLE_RATE if blocks is None else _UNIT_RATE)
 
     @property
     def iteration(self) -> int:
@@ -112,7 +113,7 @@ class Cooperative:
         else:
             costs = core.to_cost(score(points[:, : core.particles]))
             costs = torch.cat([costs, core.personal_cost if core.iteration else costs], 1)
-        self._context.add_(self._learn(core, points, costs), alpha=_WHOLE_RATE)
+        self._context.add_(self._learn(core, points, costs), alpha=self._rate)
 
     def _iterate_parts(
         self, scorer: PartScorer, context: Tensor, blocks: list[Tensor], progress: float | None
@@ -129,7 +130,7 @@ class Cooperative:
         # The other units have moved, so personal bests are scored again even on the same data.
         work = zip(self._cores, points, scorer.score_parts(context, points), strict=True)
         steps = [self._learn(core, part, core.to_cost(losses)) for core, part, losses in work]
-        self._context.add_(self._assemble(steps), alpha=_UNIT_RATE)
+        self._context.add_(self._assemble(steps), alpha=self._rate)
 
     @staticmethod
     def _learn(core: Core, points: Tensor, costs: Tensor) -> Tensor:

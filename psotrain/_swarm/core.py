@@ -1,24 +1,22 @@
 """The state of one or more swarms, and the ask and tell cycle that advances it."""
 
-import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from psotrain._memory import check_fits
+from psotrain._scratch import Scratch
 from psotrain._swarm.random import Random
 from psotrain._swarm.schedules import Clock, is_scheduled, is_stable, value_at
 from psotrain._swarm.space import Space
+from psotrain._swarm.stagnation import Stagnation
 from psotrain._swarm.topologies import build_topologies, pick
-from psotrain._swarm.update import move
+from psotrain._swarm.update import Limit, move
 
-#: Coordinates moved at a time, so that the update's passes stay in the cache.
-_BLOCK = 2**19
-#: A best that gains less than this share of itself is only polishing, and counts as stagnant.
 _REAL_GAIN = 1e-3
 _STATE = (
     "position",
@@ -28,9 +26,12 @@ _STATE = (
     "personal_cost",
     "retired_best",
     "retired_cost",
-    "stale",
-    "stale_cost",
 )
+
+
+class _Leaders(NamedTuple):
+    position: Tensor
+    costs: list[float]
 
 
 class Core:
@@ -55,8 +56,9 @@ class Core:
             self.position[:, :1].clone(),
             self.cost[:, :1].clone(),
         )
-        self.stale = torch.zeros(swarms, dtype=torch.long, device=random.device)
-        self.stale_cost = self.cost[:, 0].clone()
+        self._stagnation = Stagnation(swarms, settings.get("real_gain", _REAL_GAIN))
+        self._found: _Leaders | None = None
+        self._scratch = Scratch()
         self.topologies = build_topologies(settings, swarms, random)
         self.iteration = 0
         self._turn = 0
@@ -75,7 +77,7 @@ class Core:
             return position, self.random.uniform(position.shape).mul_(2).sub_(1).mul_(limit)
         return position, self.space.sample(self.swarms, self.particles).sub_(position).mul_(0.5)
 
-    def _velocity_limit(self) -> float | tuple[Tensor, Tensor]:
+    def _velocity_limit(self) -> Limit:
         limit = self.space.max_velocity
         # Even a swarm with no limit and unstable coefficients must stay finite.
         ceiling = torch.finfo(self.random.dtype).max ** 0.75
@@ -124,20 +126,14 @@ class Core:
         if turbulence:
             noise = self.random.noise(position.shape)
             kick = (stir(noise) if stir else noise.mul_(self.space.scale)).mul_(turbulence)
-        for cut in _blocks(position.shape):
-            x = cut(position)
-            factors = self.random.factors((len(pulls), *x.shape)).unbind()
-            terms = [
-                (pull * self.random.unit, draw, cut(target))
-                for pull, draw, target in zip(pulls, factors, targets.values(), strict=True)
-            ]
-            limit = self._limit
-            limit = limit if isinstance(limit, float) else (cut(limit[0]), cut(limit[1]))
-            move(x, cut(velocity), inertia, terms, limit, None if kick is None else cut(kick))
+        terms = list(zip(pulls, targets.values(), strict=True))
+        move(position, velocity, inertia, terms, self._limit, kick, self.random)
         self.space.confine(position, velocity)
 
     def _social_targets(self) -> dict[str, Tensor]:
         leading = self.settings["follow_leader"]
+        if self.settings["topology"] == "global" and not leading:
+            return {"social": self._leaders().position}
         known = (self.position, self.cost) if leading else (self.personal_best, self.personal_cost)
         bests = {name: topology.best(*known) for name, topology in self.topologies.items()}
         return {name: self._share(at) if at.shape[1] > 1 else at for name, at in bests.items()}
@@ -162,11 +158,14 @@ class Core:
         position, personal_cost = self._share(self.position), self._share(self.personal_cost)
         if (strays := self.space.strays(position)) is not None:
             cost = cost.masked_fill(strays, math.inf)
-        self._share(self.cost).copy_(cost)
+        if self.settings["follow_leader"]:
+            self._share(self.cost).copy_(cost)
         # With a weight of 0 or 1 this is exact, and quicker than torch.where.
-        better = (cost < personal_cost).to(position.dtype).unsqueeze_(-1)
-        self._share(self.personal_best).lerp_(position, better)
+        better, weight = self._scratch.get("better", self._room_for_flags, cost)
+        torch.lt(cost, personal_cost, out=better)
+        self._share(self.personal_best).lerp_(position, weight)
         personal_cost.clamp_max_(cost)
+        self._found = None
         self._turn = (self._turn + cost.shape[1]) % self.particles
         if self._turn == 0:
             self.iteration += 1
@@ -175,22 +174,39 @@ class Core:
         # The first iteration scores every particle where it started.
         self.asked = self.iteration == 0
 
-    def _react_to_stagnation(self) -> None:
-        best = self.personal_cost.amin(1)
-        gained = best + self.settings.get("real_gain", _REAL_GAIN) * best.abs() < self.stale_cost
-        self.stale_cost = torch.where(gained, best, self.stale_cost)
-        self.stale.add_(1).masked_fill_(gained, 0)
-        self.topologies["social"].adapt(self.stale)
-        if (after := self.settings["restart_after"]) and (due := self.stale >= after).any():
-            self._restart(due)
+    def _room_for_flags(self, cost: Tensor) -> tuple[Tensor, Tensor]:
+        flags = self.position.new_empty(cost.shape)
+        return flags, flags.unsqueeze(-1)
 
-    def _restart(self, due: Tensor) -> None:
+    def _react_to_stagnation(self) -> None:
+        stagnation, social = self._stagnation, self.topologies["social"]
+        stagnation.observe(self._leaders().costs)
+        if social.redeal_after:
+            social.adapt(torch.tensor(stagnation.counts, device=self.random.device))
+        if (after := self.settings["restart_after"]) and max(stagnation.counts) >= after:
+            self._restart([swarm for swarm, n in enumerate(stagnation.counts) if n >= after])
+
+    def _restart(self, stuck: list[int]) -> None:
         self.retired_best, self.retired_cost = self._best_remembered()
+        due = torch.as_tensor(stuck, device=self.random.device)
         position, velocity = self._scatter()
         self.position[due] = self.personal_best[due] = position[due]
         self.velocity[due] = velocity[due]
-        self.cost[due] = self.personal_cost[due] = self.stale_cost[due] = math.inf
-        self.stale[due] = 0
+        self.cost[due] = self.personal_cost[due] = math.inf
+        self._stagnation.reset(stuck)
+        self._found = None
+
+    def _leaders(self) -> _Leaders:
+        """Each swarm's best personal best, found once for all who ask."""
+        if self._found is None and self.swarms == 1:
+            # The host needs the cost anyway, and then a view will do for the position.
+            (costs,) = self.personal_cost.tolist()
+            views = self._scratch.get("bests", self.personal_best.split, 1, 1)
+            self._found = _Leaders(views[costs.index(lowest := min(costs))], [lowest])
+        elif self._found is None:
+            cost, index = self.personal_cost.min(1, keepdim=True)
+            self._found = _Leaders(pick(self.personal_best, index), cost[:, 0].tolist())
+        return self._found
 
     def memories(self) -> Tensor:
         """The remembered points, which must be scored again when the data changes."""
@@ -201,21 +217,25 @@ class Core:
 
     def revise(self, cost: Tensor) -> None:
         """Take new costs for the points that `memories` returned."""
-        if self._watch_gain:
-            # A gain is measured on one batch: shift the mark by what the new data changed.
-            shift = cost[:, : self.particles].amin(1) - self.personal_cost.amin(1)
-            self.stale_cost += shift.nan_to_num(0.0, 0.0, 0.0)
+        before = self._leaders().costs if self._watch_gain else None
         self.personal_cost.copy_(cost[:, : self.particles])
+        self._found = None
+        if before is not None:
+            self._stagnation.shift(before, self._leaders().costs)
         if self.settings["restart_after"]:
             self.retired_cost.copy_(cost[:, self.particles :])
 
     def _best_remembered(self) -> tuple[Tensor, Tensor]:
-        cost, index = self.personal_cost.min(1, keepdim=True)
-        position = pick(self.personal_best, index)
+        position, cost = self._leaders().position, self.personal_cost.amin(1, keepdim=True)
         if not self.settings["restart_after"]:
-            return position, cost
+            return position.clone(), cost
         retired = (self.retired_cost <= cost).unsqueeze_(-1)
         return torch.where(retired, self.retired_best, position), cost.minimum(self.retired_cost)
+
+    def glance(self) -> tuple[Tensor, float]:
+        """For a single swarm: its best point, neither copied nor snapped, and that point's cost."""
+        (position, (cost,)), retired = self._leaders(), self.retired_cost.item()
+        return (self.retired_best, retired) if retired <= cost else (position, cost)
 
     def best(self) -> tuple[Tensor, Tensor]:
         """Each swarm's best point, (swarms, 1, dimensions), and its cost, (swarms, 1)."""
@@ -232,6 +252,7 @@ class Core:
         informers = self.topologies["social"].informers
         return {
             **{name: getattr(self, name).clone() for name in _STATE},
+            **self._stagnation.state_dict(),
             "informers": None if informers is None else informers.clone(),
             "iteration": self.iteration,
             "turn": self._turn,
@@ -250,23 +271,9 @@ class Core:
             raise ValueError("the saved state is of a swarm with another topology")
         for name in _STATE:
             getattr(self, name).copy_(state[name])
+        self._stagnation.load_state_dict(state)
+        self._found = None
         if social.informers is not None:
             social.informers = state["informers"].to(self.random.device, copy=True)
         self.iteration, self._turn, self.asked = state["iteration"], state["turn"], state["asked"]
         self.random.load_state_dict(state["random"])
-
-
-def _blocks(shape: torch.Size) -> Iterator[Callable[[Tensor], Tensor]]:
-    """Functions that each cut one block out of any tensor that broadcasts to `shape`."""
-    if shape.numel() <= _BLOCK:
-        yield lambda whole: whole
-        return
-    rows = max(1, _BLOCK // shape[2])
-    step = (max(1, rows // shape[1]), rows)
-    for corner in itertools.product(range(0, shape[0], step[0]), range(0, shape[1], step[1])):
-        block = [slice(start, start + size) for start, size in zip(corner, step, strict=True)]
-
-        def cut(whole: Tensor, block: list[slice] = block) -> Tensor:
-            return whole.expand(shape)[block[0], block[1]]
-
-        yield cut

@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LEVELS = 2**16
+from psotrain._scratch import Scratch
+
+#: Factors have 16 bits in a draw of up to this many, and 8 bits in a larger one.
+_FINE_UP_TO = 2**16
 
 
 class Random:
@@ -22,8 +25,7 @@ class Random:
         if device.type != "cpu":
             self._on_device = torch.Generator(device).manual_seed(self.seed())
         self._cheap = device.type == "cpu" and dtype.itemsize >= 4
-        #: `factors` times this is uniform between 0 and 1.
-        self.unit = 1 / (_LEVELS - 1) if self._cheap else 1.0
+        self._scratch = Scratch(64)
 
     def seed(self) -> int:
         return int(self.host.integers(2**62))
@@ -37,21 +39,31 @@ class Random:
         precision = np.float64 if self.dtype == torch.float64 else np.float32
         return torch.from_numpy(self.host.random(shape, dtype=precision)).to(self.dtype)
 
-    def factors(self, shape: Sequence[int]) -> Tensor:
-        """Uniform between 0 and `1 / unit`.
+    def factors(self, count: int, shape: torch.Size) -> tuple[Sequence[Tensor], float]:
+        """`count` tensors, good until the next call, and the unit that makes them uniform on 0..1.
 
-        Four 16-bit factors come from each 64-bit draw, and the caller folds `unit` into a
+        Each 64-bit draw is cut into several factors, and the caller folds the unit into a
         coefficient. `torch.rand` would cost more than a wide network's forward pass.
         """
         if not self._cheap:
-            return self.uniform(shape)
-        count = math.prod(shape)
-        levels = self._bits.random_raw(-(-count // 4)).view(np.uint16)[:count]
-        return torch.from_numpy(levels.reshape(shape)).to(self.dtype)
+            return self.uniform((count, *shape)).unbind(), 1.0
+        flat, on_host, tensors = self._scratch.get((count, shape), self._room, count, shape)
+        size = len(on_host)
+        if size <= _FINE_UP_TO:
+            on_host[:] = self._bits.random_raw(-(-size // 4)).view(np.uint16)[:size]
+            return tensors, 1 / 65535
+        # torch converts on all cores, and leaves each part in the cache that will need it.
+        flat.copy_(torch.from_numpy(self._bits.random_raw(-(-size // 8)).view(np.uint8)[:size]))
+        return tensors, 1 / 255
+
+    def _room(self, count: int, shape: torch.Size) -> tuple[Tensor, np.ndarray, Sequence[Tensor]]:
+        room = torch.empty((count, *shape), dtype=self.dtype, device=self.device)
+        return room.view(-1), room.view(-1).numpy(), room.unbind()
 
     def noise(self, shape: Sequence[int]) -> Tensor:
         """Uniform with mean 0 and variance 1."""
-        return self.factors(shape).sub_(0.5 / self.unit).mul_(math.sqrt(12) * self.unit)
+        (levels,), unit = self.factors(1, torch.Size(shape))
+        return (levels - 0.5 / unit).mul_(math.sqrt(12) * unit)
 
     def state_dict(self) -> dict[str, Any]:
         state: dict[str, Any] = dict(self._bits.state)

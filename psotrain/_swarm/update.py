@@ -1,32 +1,76 @@
 """The velocity update, written once for every method and door."""
 
+import itertools
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
+
+from psotrain._swarm.random import Random
+
+#: Coordinates moved at a time, so that the update's passes stay in the cache.
+_BLOCK = 2**19
+
+Limit = float | tuple[Tensor, Tensor]
 
 
 def move(
     position: Tensor,
     velocity: Tensor,
     inertia: float,
-    pulls: Sequence[tuple[float, Tensor, Tensor]],
-    limit: float | tuple[Tensor, Tensor] | None,
-    turbulence: Tensor | None = None,
+    pulls: Sequence[tuple[float, Tensor]],
+    limit: Limit,
+    turbulence: Tensor | None,
+    random: Random,
 ) -> None:
-    """Move particles in place.
+    """Move particles (swarms, particles, dimensions) in place.
 
     `v = inertia*v + sum(c * r * (target - x)) + turbulence`, clamp `v` to `limit`, `x += v`.
-    Each of `pulls` is a coefficient c, its random factors r and its target.
+    Each of `pulls` is a coefficient c and its target; r is fresh and uniform for each coordinate.
     """
-    velocity.mul_(inertia)
-    gap = torch.empty_like(position)
-    for coefficient, factors, target in pulls:
-        velocity.addcmul_(factors, torch.sub(target, position, out=gap), value=coefficient)
+    shape = position.shape
+    if shape.numel() > _BLOCK and shape[0] * shape[1] > 1:
+        _move_in_blocks(position, velocity, inertia, pulls, limit, turbulence, random)
+        return
+    factors, unit = random.factors(len(pulls), shape)
+    # mul_ would first wrap the number in a tensor, which a small swarm feels.
+    velocity.add_(velocity, alpha=inertia - 1)
+    for (coefficient, target), draws in zip(pulls, factors, strict=True):
+        velocity.addcmul_(draws, target - position, value=coefficient * unit)
     if turbulence is not None:
         velocity.add_(turbulence)
     if isinstance(limit, tuple):
         velocity.clamp_min_(limit[0]).clamp_max_(limit[1])
-    elif limit is not None:
+    else:
         velocity.clamp_(-limit, limit)
     position.add_(velocity)
+
+
+def _move_in_blocks(
+    position: Tensor,
+    velocity: Tensor,
+    inertia: float,
+    pulls: Sequence[tuple[float, Tensor]],
+    limit: Limit,
+    turbulence: Tensor | None,
+    random: Random,
+) -> None:
+    shape = position.shape
+    particles = max(1, _BLOCK // shape[2])
+    swarms = max(1, particles // shape[1])
+    for swarm, first in itertools.product(
+        range(0, shape[0], swarms), range(0, shape[1], particles)
+    ):
+        block = (slice(swarm, swarm + swarms), slice(first, first + particles))
+
+        def cut(whole: Tensor, block: tuple[slice, slice] = block) -> Tensor:
+            return whole.expand(shape)[block]
+
+        move(
+            cut(position),
+            cut(velocity),
+            inertia,
+            [(coefficient, cut(target)) for coefficient, target in pulls],
+            (cut(limit[0]), cut(limit[1])) if isinstance(limit, tuple) else limit,
+            None if turbulence is None else cut(turbulence),
+            random,
+        )

@@ -1,0 +1,40 @@
+"""Score whole networks of a convolutional chain. The particles lie side by side as channels."""
+
+import torch
+from torch import Tensor
+
+from psotrain._scoring.chain import Chain
+from psotrain._scoring.ending import Ending, run_dense
+from psotrain._scoring.loss import Loss
+from psotrain._scoring.network import Batch
+from psotrain._scoring.tape import chunks
+
+#: Numbers in a chunk's widest tensor.
+CHUNK = 2**21
+
+
+class ConvolutionScorer:
+    def __init__(self, chain: Chain, loss: Loss, batch: Batch) -> None:
+        self._layers, self._entry = chain.layers, chain.entry(batch.inputs)
+        self._ending = Ending(chain, loss, batch.target, self._entry)
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        widest = max(layer.size for layer in self._layers)
+        parts = chunks(len(positions), widest, CHUNK)
+        return torch.cat([self._score(positions[part]) for part in parts])
+
+    def _score(self, positions: Tensor) -> Tensor:
+        flow, previous, count = self._entry, None, len(positions)
+        for layer in self._layers:
+            weight, bias = layer.take(positions)
+            if previous is not None:
+                flow = previous.activate(flow)
+                if layer.is_dense and not previous.is_dense:
+                    flow = flow.reshape(len(flow), count, -1).permute(1, 2, 0)
+            if layer.is_dense:
+                flow = run_dense(weight, None if bias is None else bias.unsqueeze(2), flow)
+            else:
+                bias = None if bias is None else bias.flatten()
+                flow = layer.apply(flow, weight.flatten(0, 1), bias, count if previous else 1)
+            previous = layer
+        return self._ending(flow)
