@@ -1,5 +1,6 @@
 """Time one iteration beside torch-pso and EvoX. Run it with nothing else running."""
 
+import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from experiments import _peers
+from experiments._memory import megabytes
 from experiments._networks import convolutional, dense
 from experiments._report import print_table
 from psotrain import PSO, PSOTrainer
@@ -147,6 +149,23 @@ def growth() -> Iterator[list[str]]:
         yield [str(base), *(f"{each / first:.1f}x" for each in rest)]
 
 
+def peak_memory(load: Workload) -> list[str]:
+    """In a process of its own, from the moment that the data is there."""
+    data, before = load.data(), megabytes("VmRSS")
+    trainer = load.trainer()
+    for _ in range(5):
+        trainer.step(*data)
+    used, weights = megabytes() - before, sum(p.numel() for p in load.model().parameters())
+    swarm = 4 * load.particles * weights / 1e6
+    return [str(load), f"{used:,.0f}", f"{swarm:,.0f}", f"{5 * swarm + 256:,.0f}"]
+
+
+def memory() -> Iterator[list[str]]:
+    large = [WIDE._replace(particles=1000), DIGITS._replace(rows=10 * DIGITS.rows)]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        yield from pool.imap(peak_memory, [*WORKLOADS[2:], *large])
+
+
 def main() -> None:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
     name = "network, particles, rows"
@@ -154,6 +173,8 @@ def main() -> None:
     print_table(header, beside_peers(), "Microseconds an iteration (and times psotrain's)")
     print_table(["contest", "first", "second"], other_paths(), "Microseconds on other paths")
     print_table([name, "particles", "rows", "weights"], growth(), "Cost of ten times the")
+    header = [name, "peak", "positions", "5 x positions + 256"]
+    print_table(header, memory(), "Megabytes beyond the data")
 
 
 if __name__ == "__main__":

@@ -11,5 +11,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ModuleNotFoundError as error:
         raise ImportError(
             f"This needs {error.name or module}, from psotrain's {extra!r} extra. "
-            f'In a clone of psotrain, run: pip install ".[{extra}]"'
+            f'Install it with: pip install "psotrain[{extra}]"'
         ) from error

@@ -5,7 +5,6 @@ import os
 import random
 import signal
 import time
-from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -23,7 +22,6 @@ FORMS = {
     "per unit": ("deep", {"method": "cooperative", "bounds": (-1, 1), **SCHEDULE}),
     "one block": ("batch norm", {"method": "cooperative", **SCHEDULE}),
 }
-STORED = Path(__file__).parent / "stored"
 
 
 def trainer_for(form, loss_fn=F.cross_entropy, seed=0):
