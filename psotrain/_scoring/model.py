@@ -20,7 +20,7 @@ _SHAPES_KEPT = 16
 
 
 class Choice(NamedTuple):
-    """A scorer's name and why it was chosen. docs/models.md lists the names."""
+    """A scorer's name and why it was chosen. docs/training.md lists the names."""
 
     name: str
     reason: str
