@@ -1,9 +1,11 @@
 """The commands, called in this process."""
 
 import csv
+import io
 import json
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -267,8 +269,36 @@ def test_help_names_every_function():
     assert [name for name in FUNCTIONS if name not in words] == []
 
 
-# A folder of version 1, as it was written. Later versions must give the same predictions.
-STORED_RECORD = """{
+@pytest.fixture
+def version_1(tmp_path, monkeypatch):
+    """Files as version 1 wrote them. Never write them anew: later versions must open these."""
+    stored = Path(__file__).parent / "stored" / "command-line-1"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "stored"))
+
+
+def test_stored_run_predicts_as_it_did(version_1):
+    then = pd.read_csv("predictions.csv")
+    now = pd.read_csv(io.StringIO(call("predict", "run", "shop.csv").stdout))
+    pd.testing.assert_frame_equal(now, then, atol=2e-4)
+
+
+def test_stored_run_is_drawn_and_goes_on(version_1):
+    assert Path(call("plot", "run").stdout.strip()).read_bytes().startswith(b"\x89PNG")
+    then = pd.read_csv("run/history.csv")["loss"].tolist()
+    call("train", "shop.csv", "--out", "run", "--resume", "--iterations", 35)
+    now = pd.read_csv("run/history.csv")["loss"].tolist()
+    assert (now[:30], len(now)) == (then, 35)
+
+
+def test_stored_config_means_what_it_did(version_1):
+    call("train", "shop.csv", "--config", "config.toml", "--out", "new")
+    then, now = (json.loads(Path(name, "run.json").read_text()) for name in ("run", "new"))
+    assert then["options"].items() <= now["options"].items()
+    assert then["network"] == now["network"]
+
+
+# A folder written by hand from docs/run-folder.md, with one input of each kind.
+HANDMADE_RECORD = """{
   "format": "psotrain run", "version": 1, "command": "train", "source": "shop.csv",
   "fingerprint": "0", "options": {"hidden": [], "seed": 0},
   "network": {"sizes": [7, 1], "activation": "tanh"},
@@ -285,16 +315,16 @@ STORED_RECORD = """{
     "conventions": {"delimiter": ",", "decimal": ".", "date_order": "month-first", "missing": ["x"]}
   }
 }"""
-STORED_WEIGHTS = (
+HANDMADE_WEIGHTS = (
     b'\x80\0\0\0\0\0\0\0{"0.bias":{"dtype":"F32","shape":[1],"data_offsets":[0,4]},'
     + b'"0.weight":{"dtype":"F32","shape":[1,7],"data_offsets":[4,32]}}'.ljust(69)
     + np.arange(8, dtype="<f4").tobytes()
 )
 
 
-def test_stored_folder_of_version_1(tmp_path):
-    (tmp_path / "run.json").write_text(STORED_RECORD)
-    (tmp_path / "weights.safetensors").write_bytes(STORED_WEIGHTS)
+def test_predictions_follow_the_documented_format(tmp_path):
+    (tmp_path / "run.json").write_text(HANDMADE_RECORD)
+    (tmp_path / "weights.safetensors").write_bytes(HANDMADE_WEIGHTS)
     (tmp_path / "new.csv").write_text("size,city,day\n5 kg,Oslo,01/08/1970\nx,,\n")
     # 1000 + 10 * (2*1 + 1*4 + 1*5 + 1*7), and 1000 + 10 * (1*1 + 1*2 + 1*3)
     assert predictions(tmp_path, tmp_path / "new.csv") == ["1180.0", "1060.0"]
