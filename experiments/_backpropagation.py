@@ -134,7 +134,7 @@ def compare(name: str, make: Callable[[int], Task], enough: float) -> dict[str, 
     accuracies = ["train accuracy, %", "test accuracy, %"]
     costs = [f"passes to a loss of {LOW_LOSS}", "passes in all", "CPU ms"]
     print_table(
-        ["trainer", f"at least {enough:g}% right", *accuracies, *costs],
+        ["trainer", "successes", *accuracies, *costs],
         (row(label, runs, enough) for label, runs in trials.items()),
         f"Seeds 0 to {SEEDS[-1]}: mean ± standard deviation, and the median cost (failures)",
     )
