@@ -27,7 +27,13 @@ __all__ = ["Evaluation", "evaluate_policy", "train_policy"]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The `returns` of some episodes, with their `mean` and standard deviation `std`."""
+    """The `returns` of some episodes, with their `mean` and standard deviation `std`.
+
+    >>> from torch import nn
+    >>> evaluation = evaluate_policy(nn.Linear(4, 2), "CartPole-v1", episodes=2)
+    >>> evaluation.mean == sum(evaluation.returns) / 2
+    True
+    """
 
     mean: float
     std: float

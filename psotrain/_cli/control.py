@@ -1,5 +1,6 @@
 """`psotrain control`."""
 
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _EPISODES: config.Checks = {"episodes": c.whole(1), "validation_episodes": c.whole(1)}
 OPTIONS: config.Checks = {"hidden": config.layer_sizes, **_EPISODES}
+_HIDDEN = 16
 
 
 def control(
@@ -48,29 +50,33 @@ def control(
     target_loss = None if target_return is None else -target_return
     given = config.gather(locals() | {"target_loss": target_loss}, OPTIONS, config_file)
     if gif:
+        from psotrain._run.policy_gif import check_filming, write_gif
+
         check_gif(gif, "PIL", "control")
+        check_filming(environment)
     with run_folder(out, resume) as folder:
         model, report = _train(environment, folder.options("control", given, resume), folder)
     print(to_json(report) if as_json else _describe(report))
     say_where(out, report["stop_reason"])
     if gif:
-        from psotrain._run.policy_gif import write_gif
-
         note(f"Wrote {gif}: an episode with a return of {write_gif(model, environment, gif):.1f}.")
 
 
 def _train(
     environment: str, options: config.Options, folder: RunFolder
 ) -> tuple["nn.Module", dict[str, Any]]:
-    from psotrain._run.policy_network import DEFAULT_HIDDEN, default_policy
+    from torch import nn
+
+    from psotrain._scoring.task import Task
     from psotrain.control import evaluate_policy, train_policy
 
-    options.setdefault("hidden", list(DEFAULT_HIDDEN))
-    Network([1, *options["hidden"], 1], "tanh").check_size()
-    model = default_policy(environment, options["hidden"], options["seed"])
-    shapes = [weights.shape for weights in model.parameters() if weights.ndim == 2]
-    network = asdict(Network([shapes[0][1], *(shape[0] for shape in shapes)], "tanh"))
-    folder.begin("control", environment, environment, options, network=network)
+    task = Task(environment)
+    shape, hidden = task.observation_space.shape, options.setdefault("hidden", [_HIDDEN])
+    network = Network([math.prod(shape), *hidden, task.outputs], "tanh")
+    model = network.build(options["seed"])
+    if len(shape) != 1:
+        model.insert(0, nn.Flatten())
+    folder.begin("control", environment, environment, options, network=asdict(network))
     episodes = {name: options[name] for name in _EPISODES if name in options}
     keywords = episodes | config.settings_of(options) | folder.limits(options)
     result = train_policy(model, environment, **keywords)
@@ -79,7 +85,7 @@ def _train(
     test = evaluate_policy(model, environment)
     report = {
         "environment": environment,
-        "network": network,
+        "network": asdict(network),
         **about_run(result, options["seed"]),
         "validation_return": -result.loss,
         "test_return": test.mean,

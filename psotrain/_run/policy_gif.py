@@ -16,16 +16,28 @@ _FRAME_SECONDS = 0.04
 _WIDTH = 400
 
 
-def write_gif(
-    model: nn.Module, environment: str, path: str | os.PathLike[str], seed: int = 0
-) -> float:
-    """Write the episode that starts from `seed` to `path`, at true speed. Returns its return."""
-    gym, image = require("gymnasium", "control"), require("PIL.Image", "control")
+def check_filming(environment: str) -> float:
+    """Draw one frame, to find out before a run that it cannot be filmed. Returns the frame rate."""
     with closing(open_environment(environment)) as sample:
         modes, rate = sample.metadata.get("render_modes", []), sample.metadata.get("render_fps")
     if "rgb_array" not in modes:
         raise ValueError(f"a GIF needs the render mode 'rgb_array'; {environment} has {modes}")
-    rate = rate or 1 / _FRAME_SECONDS
+    with closing(open_environment(environment, render_mode="rgb_array")) as sample:
+        sample.reset(seed=0)
+        try:
+            sample.render()
+        except Exception as error:
+            raise ValueError(
+                f"{environment} cannot be drawn here, so there can be no GIF: {error}. Without a "
+                "display, MuJoCo needs MUJOCO_GL=osmesa or MUJOCO_GL=egl, and that library"
+            ) from error
+    return rate or 1 / _FRAME_SECONDS
+
+
+def write_gif(model: nn.Module, environment: str, path: str | os.PathLike[str]) -> float:
+    """Write the episode of seed 0 to `path`, at true speed. Returns its return."""
+    gym, image = require("gymnasium", "control"), require("PIL.Image", "control")
+    rate = check_filming(environment)
     stride, frames = math.ceil(rate * _FRAME_SECONDS), []
 
     class Filmed(gym.Wrapper):  # type: ignore[name-defined]
@@ -40,7 +52,7 @@ def write_gif(
             return self.env.step(action)
 
     task = Task(lambda: Filmed(open_environment(environment, render_mode="rgb_array")))
-    (earned,) = play_model(model, task, [seed])
+    (earned,) = play_model(model, task, [0])
     if not frames:
         raise ValueError("the model's first output is NaN or infinite, so there is nothing to film")
     duration = round(1000 * stride / rate)

@@ -21,27 +21,23 @@ from psotrain._swarm.methods import build_method, check_state, method_state
 Play = Callable[[Tensor, Tensor], Tensor]
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "cooperative": {
-        "particles": 16,
-        "inertia": 0.1,
-        "cognitive": 0.3,
-        "social": 2.0,
-        "turbulence": fading(0.5, 100),
-    },
+    # Many iterations of a small swarm learn more from the same episodes than few of a large one.
+    # With less turbulence, policies settle for the first habit that pays, such as standing still.
+    "cooperative": {"particles": 8, "turbulence": fading(2.0, 300), "rate": 0.15},
     "classic": {"particles": 32, "topology": "ring"},
 }
 #: The swarm starts within this many times 1/sqrt(fan-in) of each weight.
-_SPREAD = 2.0
-_REVIEW_EVERY = 5
+_SPREAD = 1.5
+REVIEW_EVERY = 10
 _WANDERED_EPISODES = 8
 _OBSERVATIONS_KEPT = 1000
 #: Training draws its episodes' seeds from here up, so those below stay unseen.
-FIRST_TRAINING_SEED = 2**30
+_FIRST_TRAINING_SEED = 2**30
 _WANDERING, _VALIDATION, _TRAINING = range(3)
 
 
 def episode_seeds(count: int, *key: int) -> Tensor:
-    drawn = np.random.default_rng(key).integers(FIRST_TRAINING_SEED, 2**31, count)
+    drawn = np.random.default_rng(key).integers(_FIRST_TRAINING_SEED, 2**31, count)
     return torch.from_numpy(drawn)
 
 
@@ -57,7 +53,7 @@ class PolicySearch:
 
     runs = 1
     validates = False
-    default_stop = DefaultStop(patience=150, iterations=2000)
+    default_stop = DefaultStop(patience=400, iterations=2000)
 
     def __init__(
         self,
@@ -84,10 +80,8 @@ class PolicySearch:
         """Make the method anew, around `start` in standard coordinates."""
         actions = action_units(*self._task.action_range())
         self._start, self._standard = start, Standard(self._chain, self._inputs, actions, start)
-        given = dict(self._given)
         defaults = _DEFAULTS[self._name]
-        if self._name == "cooperative":
-            given = defaults | given
+        given = defaults | self._given if self._name == "cooperative" else self._given
         scale = _SPREAD * self._weights.scale()
         self.method, self.settings = build_method(
             self._name, given, defaults, len(start), start, 1, scale
@@ -129,7 +123,7 @@ class PolicySearch:
             return self._losses(self._standard.to_weights(points[0]), seeds)[None]
 
         self.method.iterate(score, True, progress)
-        if due := self.method.iteration % _REVIEW_EVERY == 0:
+        if due := self.method.iteration % REVIEW_EVERY == 0:
             self._kept, self._cost = self._reviewed(self._answer())
         return Report(np.array([self._cost]), measured=due)
 
@@ -143,7 +137,7 @@ class PolicySearch:
 
     def conclude(self) -> tuple[Tensor, np.ndarray]:
         weights, cost = self._kept, self._cost
-        if self.method.iteration % _REVIEW_EVERY or math.isinf(cost):
+        if self.method.iteration % REVIEW_EVERY or math.isinf(cost):
             weights, cost = self._reviewed(self._answer())
         return self._put(weights, cost), np.array([cost])
 

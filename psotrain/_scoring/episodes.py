@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from psotrain._scoring.network import Network
 from psotrain._scoring.policies import Policies, check_policy
 from psotrain._scoring.task import Task
+from psotrain._seeding import seeded
 
 #: From the observations of the episodes in play to the model's outputs, (n, outputs).
 Act = Callable[[np.ndarray], np.ndarray]
@@ -67,9 +67,9 @@ class Arena:
                 playing = list(seen)
                 act = actor(playing)
             outputs = act(np.array(list(seen.values())))
-            sound = np.isfinite(outputs).all(1).tolist()
+            sound: Any = np.isfinite(outputs).all(1).tolist()
             for place, action, ok in zip(playing, self._task.actions(outputs), sound, strict=True):
-                step = copies[place].step(action) if ok else (None, math.nan, True, False, {})
+                step: Any = copies[place].step(action) if ok else (None, math.nan, True, False, {})
                 seen[place], reward, terminated, truncated, _info = step
                 returns[place] += float(reward)
                 if terminated or truncated:
@@ -98,7 +98,7 @@ class Arena:
             self._copies.pop().close()
 
 
-def acting(forward: Callable[[Tensor], Tensor], like: Tensor) -> Act:
+def _acting(forward: Callable[[Tensor], Tensor], like: Tensor) -> Act:
     """Wrap a function of tensors of the dtype and device of `like`."""
     precision = torch.promote_types(like.dtype, torch.float32)
 
@@ -118,7 +118,7 @@ class EpisodeScorer:
         policies = self._policies
 
         def actor(playing: list[int]) -> Act:
-            return acting(policies.bind(positions[playing]), positions)
+            return _acting(policies.bind(positions[playing]), positions)
 
         with policies.network.evaluating(), policies.weights.borrowed():
             return torch.from_numpy(self._arena.play(seeds.tolist(), actor))
@@ -126,9 +126,11 @@ class EpisodeScorer:
 
 def play_model(model: nn.Module, task: Task, seeds: Sequence[int]) -> np.ndarray:
     """The returns of the model itself, called on one observation at a time as its user would."""
-    network = Network(model)
-    like = network.weights.read()
-    check_policy(network, like.new_zeros(1, *task.observation_space.shape), task.outputs)
-    act = acting(lambda seen: torch.stack([model(one[None]).flatten() for one in seen]), like)
-    with closing(Arena(task)) as arena, network.evaluating():
-        return arena.play(seeds, lambda playing: act)
+    # Unlike a model in training, this one may be frozen, or have no weights at all.
+    like = next((p for p in model.parameters() if p.is_floating_point()), torch.empty(0))
+    act = _acting(lambda seen: torch.stack([model(one[None]).flatten() for one in seen]), like)
+    with ExitStack() as stack, torch.no_grad(), seeded(seeds[0] % 2**63, like.device):
+        for module in model.modules():
+            stack.callback(setattr, module, "training", module.training)
+        check_policy(model.eval(), like.new_zeros(1, *task.observation_space.shape), task.outputs)
+        return stack.enter_context(closing(Arena(task))).play(seeds, lambda playing: act)

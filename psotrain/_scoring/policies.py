@@ -25,7 +25,9 @@ class Policies:
         self._arguments = (model, samples, outputs)
         self.network = Network(model)
         self.weights = self.network.weights
-        recording = self.network.record(check_policy(self.network, samples[:1], outputs))
+        with self.network.evaluating():
+            check_policy(model, samples[:1].clone(), outputs)
+        recording = self.network.record(samples[:1].clone())
         self.chain: Chain | None = None
         with suppress(NotAChain):
             self.chain = None if self.weights.aliased else find_chain(recording, self.weights)
@@ -83,16 +85,14 @@ class Policies:
         return got.shape == expected.shape and got.allclose(expected, margin, margin, True)
 
 
-def check_policy(network: Network, observation: Tensor, outputs: int) -> Tensor:
-    """Return `observation`, a batch of one, if the model maps it to `outputs` numbers."""
+def check_policy(model: nn.Module, observation: Tensor, outputs: int) -> None:
+    """Refuse a model that does not map `observation`, a batch of one, to `outputs` numbers."""
     wanted = f"model must map observations {('n', *observation.shape[1:])} to ('n', {outputs})"
     wanted = wanted.replace("'", "")
-    with network.evaluating():
-        try:
-            output = network.model(observation.clone())
-        except (RuntimeError, TypeError) as error:
-            raise ValueError(f"{wanted}; with n = 1 it raised: {error}") from error
+    try:
+        output = model(observation)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"{wanted}; with n = 1 it raised: {error}") from error
     if not isinstance(output, Tensor) or output.numel() != outputs:
         got = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise ValueError(f"{wanted}; with n = 1 it returned {got}")
-    return observation

@@ -58,7 +58,8 @@ class Pool:
                 share = waiting.popleft()
                 answer = self._idle[-1].score.remote(self._scorer, pack(calls[share]))
                 self._busy[answer] = (self._idle.pop(), share)
-            self._collect(answers, waiting, deaths)
+            for done in self._next_done():
+                self._collect(done, answers, waiting, deaths)
         return [answers[share] for share in range(len(calls))]
 
     def _hire(self, count: int) -> None:
@@ -66,8 +67,10 @@ class Pool:
             actor = self._class.remote(torch.get_default_dtype())
             self._busy[actor.ready.remote()] = (actor, None)
 
-    def _collect(self, answers: dict[int, Any], waiting: deque[int], deaths: Counter[int]) -> None:
-        ray, done = self._ray, self._next_done()
+    def _collect(
+        self, done: Any, answers: dict[int, Any], waiting: deque[int], deaths: Counter[int]
+    ) -> None:
+        ray = self._ray
         actor, share = self._busy.pop(done)
         try:
             answer = ray.get(done)
@@ -100,8 +103,10 @@ class Pool:
                 f"process or run it out of memory. {error}"
             ) from error
 
-    def _next_done(self) -> Any:
-        while not (done := self._ray.wait(list(self._busy), timeout=_PATIENT_SECONDS)[0]):
+    def _next_done(self) -> list[Any]:
+        """All that have arrived: a wait for each would cost the square of the pool's size."""
+        awaited = list(self._busy)
+        while not (first := self._ray.wait(awaited, timeout=_PATIENT_SECONDS)[0]):
             if all(share is None for _, share in self._busy.values()):
                 warnings.warn(
                     "backend='ray' is still waiting for its first worker. Each needs one free CPU "
@@ -109,7 +114,7 @@ class Pool:
                     RuntimeWarning,
                     stacklevel=2,
                 )
-        return done[0]
+        return self._ray.wait(awaited, num_returns=len(awaited), timeout=0)[0] or first
 
     def close(self) -> None:
         actors = self._idle + [actor for actor, _ in self._busy.values()]

@@ -79,4 +79,5 @@ def input_units(chain: Chain | None, observations: Tensor) -> Units | None:
 
 
 def action_units(middle: np.ndarray, reach: np.ndarray) -> Units:
-    return Units(torch.from_numpy(middle), torch.from_numpy(reach))
+    """Half the reach: with all of it, most of a swarm's actions are clipped, and so are alike."""
+    return Units(torch.from_numpy(middle), torch.from_numpy(reach / 2))
