@@ -1,6 +1,7 @@
 """`psotrain control`."""
 
 import math
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -52,6 +53,8 @@ def control(
     if gif:
         from psotrain._run.policy_gif import check_filming, write_gif
 
+        # No window is opened, and pygame prints errors if it looks for a display in vain.
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
         check_gif(gif, "PIL", "control")
         check_filming(environment)
     with run_folder(out, resume) as folder:
