@@ -85,7 +85,7 @@ def build_for_weights(
         defaults = {"velocity_share": share}
     if count <= CLASSIC_UP_TO:
         # A small network can be caught in a local minimum. A large one only lacks time.
-        defaults |= {"restart_after": 20}
+        defaults |= {"restart_after": max(10, count // 2)}
     return build_method(name, given, defaults, count, start, 1, scale, blocks)
 
 
