@@ -105,6 +105,12 @@ def test_predict_matches_by_name_and_keeps_spellings(trained, tmp_path):
     )
 
 
+def test_predict_refuses_a_unit_that_training_did_not_have(trained, tmp_path):
+    (tmp_path / "new.csv").write_text("size,city\n9 ft,Oslo\n2 ft,Rome\n")
+    message = refusal("predict", trained, tmp_path / "new.csv")
+    assert "'9 ft' is not a number like those of the training file" in message
+
+
 def test_labels_do_not_run_as_formulas(tmp_path):
     labels = ["=1+1", "-5", "+", "@me", "-a"]
     table = tmp_path / "table.csv"

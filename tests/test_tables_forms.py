@@ -137,6 +137,12 @@ def test_form_gives_the_clean_result(load, form):
     assert said in " ".join([*dataset.notes, *dataset.descriptions.values()])
 
 
+@pytest.mark.parametrize("form", ["({})", "{}-", "\u2212{}"])
+def test_ways_to_write_a_minus(load, form):
+    written, plain = (load(text(changed(each.format, 1))) for each in (form, "-{}"))
+    assert written.fingerprint() == plain.fingerprint() != load(CLEAN).fingerprint()
+
+
 RUSSIAN = CLEAN.replace("ü", "u").replace("ã", "a").replace("café", "кофе")
 WHOLE = changed(lambda cell: str(1000 + int(float(cell) * 4) % 9000), 0, 1)
 POINTED = [[re.sub(r"^(\d)(\d{3})$", r"\1.\2", cell) for cell in row] for row in WHOLE]
@@ -235,7 +241,8 @@ def damaged(draw):
     content = FORMS[draw(st.sampled_from(list(FORMS)))][0]
     content = content() if callable(content) else content
     content = content.encode() if isinstance(content, str) else content
-    start = draw(st.integers(0, len(content)))
+    # A workbook holds the time, so its length varies, and what is drawn must not depend on it.
+    start = draw(st.integers(0, 9999)) % len(content)
     return (
         content[:start] + draw(st.binary(max_size=3)) + content[start + draw(st.integers(0, 9)) :]
     )

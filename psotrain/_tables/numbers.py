@@ -34,6 +34,8 @@ def _parts(text: str) -> re.Match[str] | None:
     text = text.strip()
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
+    elif text.endswith("-") and "-" not in text[:-1]:  # a ledger's
+        text = "-" + text[:-1]
     return _PARTS.fullmatch(text)
 
 

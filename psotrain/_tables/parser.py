@@ -43,6 +43,7 @@ class Parser:
         self._table = table
         self._options = options
         self._trained = trained or Conventions()
+        self._pattern = "those of the training file" if trained else "the rest of the column"
         missing = {spelling(text).lower() for text in (*options.missing, *self._trained.missing)}
         self.found = Conventions(table.delimiter, missing=sorted(missing))
         self.missing_categories = MISSING | missing
@@ -115,7 +116,7 @@ class Parser:
         others = len(bad) - 1
         name = quoted(column.name)
         return TableError(
-            f"{column.locate(bad[0])} is not {noun} like the rest of the column"
+            f"{column.locate(bad[0])} is not {noun} like {self._pattern}"
             + (f" (nor are {others:,} more)" if others else "")
             + f". Correct it, or give --missing {quoted(column.cells[bad[0]])} or --skip-row. "
             f"When training, --categorical {name} or --ignore {name} also settles it."
