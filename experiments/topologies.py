@@ -2,8 +2,9 @@
 
 ./run experiment topologies
 
-Both libraries get 30 particles, the constriction coefficients, float64 and walls that clamp a
-particle and stop it. pyswarms' ring joins the particles that start nearest to each other.
+Both libraries get 30 particles, the constriction coefficients and float64. Our walls are the
+default, which clamp. pyswarms' reflect: of its six rules, only that one solved the shifted
+sphere when tried. Its ring joins the particles that start nearest to each other.
 """
 
 import contextlib
@@ -56,7 +57,7 @@ def pyswarms_run(topology: str, function: Benchmark, seed: int) -> float:
         return values
 
     np.random.seed(seed)
-    walls = {"bounds": tuple(np.array(function.bounds).T), "bh_strategy": "nearest"}
+    walls = {"bounds": tuple(np.array(function.bounds).T), "bh_strategy": "reflective"}
     build = GlobalBestPSO if topology == "global" else partial(LocalBestPSO, static=True)
     # Its k counts the particle itself.
     optimizer = build(30, function.dimensions, COEFFICIENTS | {"k": 3, "p": 2}, **walls)
