@@ -38,14 +38,14 @@ def _grid(build: Any, settings: list[tuple[float, ...]], batches: list[int]) -> 
     return [Peer(build, setting, rows) for setting in settings for rows in batches]
 
 
-_RATES = [(3e-4,), (1e-3,), (3e-3,)]
+_RATES = [(1e-4,), (3e-4,), (1e-3,), (3e-3,)]
 #: What --tune tries: a learning rate, or else the particles and the width of their start.
 GRIDS = {
     "Adam": _grid(_peers.adam, _RATES, [128]),
     "Adam, straight-through": _grid(straight_through, _RATES, [128]),
     "torch-pso": _grid(_peers.torch_pso, [(50, 0.1), (50, 0.5)], [512, 2048]),
     "EvoX PSO": _grid(_peers.evox, [(100, 0.1), (100, 0.5)], [512, 2048]),
-    "EvoTorch PGPE": _grid(_peers.pgpe, [(100, 0.003), (100, 0.01), (100, 0.03)], [128, 512]),
+    "EvoTorch PGPE": _grid(_peers.pgpe, [(100, 0.01), (100, 0.03), (100, 0.1)], [128, 512]),
 }
 
 
@@ -63,18 +63,18 @@ def _all(*places: int) -> dict[str, int]:
 
 
 TASKS = {
-    "digits": Task("digits, 64-32-10", "digits", partial(dense, (64, 32, 10)), 5, _all(1, 0, 0, 0)),
+    "digits": Task("digits, 64-32-10", "digits", partial(dense, (64, 32, 10)), 5, _all(2, 3, 3, 5)),
     "fashion": Task(
-        "Fashion-MNIST, 784-32-10", "fashion", partial(dense, (784, 32, 10)), 20, _all(1, 0, 0, 0)
+        "Fashion-MNIST, 784-32-10", "fashion", partial(dense, (784, 32, 10)), 20, _all(0, 0, 3, 3)
     ),
     "sign": Task(
         "digits, 64-32-10, sign units",
         "digits",
         partial(dense, (64, 32, 10), Sign),
         5,
-        {"Adam": 1, "Adam, straight-through": 1},
+        {"Adam": 2, "Adam, straight-through": 3},
     ),
-    "convolution": Task("digits, convolutional", "digits", convolutional, 30, {"Adam": 1}),
+    "convolution": Task("digits, convolutional", "digits", convolutional, 30, {"Adam": 3}),
     "friedman": Task(
         "Friedman 1, 10-32-1", "friedman", partial(dense, (10, 32, 1)), 10, {"Adam": 1}
     ),

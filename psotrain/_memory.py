@@ -1,5 +1,6 @@
-"""Refuse a swarm that cannot fit, before any of it is allocated."""
+"""Ready the memory for a swarm, or refuse one that cannot fit."""
 
+import functools
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,17 @@ def _available(device: torch.device) -> float:
     with suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+@functools.cache
+def keep_freed_blocks() -> None:
+    """Have the allocator reuse the scorers' temporaries, which can halve an iteration's time.
+
+    glibc hands large freed blocks back to the system, and then pays a fault for each page of the
+    next one. Its idea of large grows to the largest block yet freed, up to 32 MB. This one is
+    never touched, so it costs nothing.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def check_fits(particles: int, dimensions: int, dtype: torch.dtype, device: torch.device) -> None:

@@ -20,7 +20,7 @@ _AVERAGED_SHARE = 0.1
 _REFIT_EVERY = 100
 #: The context's step as a share of the swarm's spread, for one block and for a unit. From about
 #: 0.4 on, the steps widen the swarm faster than its pulls draw it together.
-_WHOLE_RATE, _UNIT_RATE = 0.17, 0.06
+_WHOLE_RATE, _UNIT_RATE = 0.17, 0.09
 
 
 def fading(level: float, after: float) -> Any:
@@ -34,7 +34,7 @@ def _fade(level: float, after: float, iteration: int) -> float:
 
 ONE_BLOCK = {"particles": 32, "inertia": 0.1, "cognitive": 0.3, "social": 2.0}
 ONE_BLOCK |= {"turbulence": fading(0.25, 100)}
-PER_UNIT = {**ONE_BLOCK, "particles": 6, "turbulence": fading(0.5, 400)}
+PER_UNIT = {**ONE_BLOCK, "particles": 12, "turbulence": fading(0.5, 250)}
 
 
 class PartScorer(Protocol):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from psotrain._memory import check_fits
+from psotrain._memory import check_fits, keep_freed_blocks
 from psotrain._scratch import Scratch
 from psotrain._swarm.random import Random
 from psotrain._swarm.schedules import Clock, is_scheduled, is_stable, value_at
@@ -44,6 +44,7 @@ class Core:
         self.settings, self.space, self.random = settings, space, random
         self.swarms, self.particles = swarms, settings["particles"]
         check_fits(swarms * self.particles, space.dimensions, random.dtype, random.device)
+        keep_freed_blocks()
         self.position, self.velocity = self._scatter()
         if space.start is not None:
             self.position[:, :1] = space.start
