@@ -108,7 +108,8 @@ def _swarm_painter(
 ) -> Callable[[int], None]:
     true_length: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "tip"}
     arrows = axes.quiver(*positions[0].T, *velocities[0].T, width=0.004, alpha=0.6, **true_length)
-    dots = axes.scatter(*positions[0].T, s=28, color=_MARK, edgecolors="white", linewidths=0.6)
+    x, y = positions[0].T
+    dots = axes.scatter(x, y, s=28, color=_MARK, edgecolors="white", linewidths=0.6)
 
     def show(index: int) -> None:
         dots.set_offsets(positions[index])
