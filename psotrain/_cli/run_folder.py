@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from psotrain._cli.config import LIMITS, Options, limits_of
 from psotrain._cli.console import note, to_json
+from psotrain._files import write_whole
 
 if TYPE_CHECKING:
     from torch import nn
@@ -144,13 +144,7 @@ class RunFolder:
         return (self.path / name).read_bytes()
 
     def _write(self, name: str, data: bytes) -> None:
-        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
-        partial = self.path / f"{name}.partial"
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.path / name)
+        write_whole(self.path / name, data)
 
 
 @contextmanager

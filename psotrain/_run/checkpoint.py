@@ -4,7 +4,6 @@ docs/checkpoints.md gives the format. Reading one runs no code from it.
 """
 
 import json
-import os
 import zlib
 from pathlib import Path
 from typing import Any
@@ -15,34 +14,25 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from psotrain._files import check_writable, write_whole
+
 _FORMAT, _VERSION = "psotrain checkpoint", "1"
 
 
 class Checkpoint:
     def __init__(self, path: str) -> None:
         self.path = Path(path)
-        self._partial = self.path.with_name(self.path.name + ".partial")
         self._ours = False
         if self.path.is_dir():
             raise ValueError(f"checkpoint must be the path of a file; {path} is a folder")
-        # Fail now, and not after the first hour of training.
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._partial.touch()
-        self._partial.unlink()
+        check_writable(self.path)
 
     def save(self, state: dict[str, Any]) -> None:
-        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
         tensors: dict[str, Tensor] = {}
         tree = json.dumps(_split(state, "", tensors))
         header = {"format": _FORMAT, "version": _VERSION, "state": tree}
         header["crc32"] = _checksum(tree, tensors)
-        with self._partial.open("wb") as file:
-            file.write(safetensors.torch.save(tensors, header))
-            file.flush()
-            os.fsync(file.fileno())
-        if not self._ours and self.path.exists():
-            self.path.replace(self.path.with_name(self.path.name + ".previous"))
-        self._partial.replace(self.path)
+        write_whole(self.path, safetensors.torch.save(tensors, header), not self._ours)
         self._ours = True
 
     def load(self) -> dict[str, Any] | None:

@@ -12,7 +12,8 @@ from psotrain._swarm.methods import Method, check_state, method_state
 
 
 class FunctionSearch:
-    default_stop = DefaultStop(patience=2000, iterations=10_000)
+    # A function may start many powers of ten above its minimum.
+    default_stop = DefaultStop(patience=2000, iterations=10_000, gain_floor=1e-9)
     validates = False
 
     def __init__(

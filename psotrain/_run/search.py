@@ -28,6 +28,9 @@ class DefaultStop:
 
     patience: int
     iterations: int
+    #: A gain below this share of the gain so far does not count, or a loss that tends to 0
+    #: would gain for ever.
+    gain_floor: float = 1e-4
 
 
 class Search(Protocol):

@@ -7,10 +7,8 @@ import numpy as np
 
 from psotrain._run.search import DefaultStop, Report
 
-#: With no limits, a gain counts if it is this share of the loss, or of the gain so far if less,
+#: With no limits, a gain counts if it is this share of the loss, or of the gain so far if less.
 _GAIN_SHARE = 1e-2
-#: and at least this share of the gain so far, or a loss that tends to 0 would gain for ever.
-_GAIN_FLOOR = 1e-4
 #: A run that has only a target gives up after this many times the default patience.
 _TARGET_PATIENCE = 10
 
@@ -23,7 +21,7 @@ class Stopper:
         self._target = sign * limits["target_loss"] if "target_loss" in limits else -math.inf
         self._patience, self._tolerance = limits.get("patience"), limits.get("tolerance", 0.0)
         self._most = math.inf if self._iterations is None else self._iterations
-        self._relative = False
+        self._relative, self._floor = False, default.gain_floor
         if self._patience is None and "tolerance" in limits:
             self._patience = default.patience
         if self._patience is None and self._iterations is None and self._max_time is None:
@@ -60,7 +58,7 @@ class Stopper:
         if not self._relative:
             return self._tolerance
         so_far = self._first - cost
-        return np.maximum(_GAIN_SHARE * np.minimum(abs(cost), so_far), _GAIN_FLOOR * so_far)
+        return np.maximum(_GAIN_SHARE * np.minimum(abs(cost), so_far), self._floor * so_far)
 
     def verdicts(self, iteration: int, report: Report) -> list[tuple[str, np.ndarray]]:
         """Reasons to end single runs, the weightiest first, each with the runs it holds for."""

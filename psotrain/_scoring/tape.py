@@ -202,7 +202,8 @@ def batched(function: Callable[..., Any], *arguments: Any) -> Any:
     with warnings.catch_warnings():
         # Operators without a batching rule are merely slower, and torch says so at each call.
         warnings.filterwarnings("ignore", message=".*performance drop")
-        return torch.vmap(function, randomness="same")(*arguments)
+        # vmap takes the repr of a callable that has no name, and a program's prints its tensors.
+        return torch.vmap(lambda *each: function(*each), randomness="same")(*arguments)
 
 
 def chunks(count: int, elements_each: int, budget: int) -> Iterator[slice]:
