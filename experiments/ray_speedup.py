@@ -3,10 +3,8 @@
 Run it on at least two cores, with nothing else running.
 """
 
-import statistics
 import time
-import timeit
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,20 +22,12 @@ LINK_SECONDS_PER_BYTE = 8 / 10e9
 ONE, TWO = ({"backend": "ray", "workers": count} for count in (1, 2))
 
 
-def busy_objective() -> Callable[[Tensor], float]:
-    """A fixed amount of arithmetic, which takes SCORING_SECONDS on this machine."""
-
-    def work(rounds: int) -> int:
-        return sum(index * index % 7 for index in range(rounds))
-
-    seconds = statistics.median(timeit.repeat(lambda: work(200_000), number=1, repeat=21))
-    rounds = round(200_000 * SCORING_SECONDS / seconds)
-
-    def objective(point: Tensor) -> float:
-        work(rounds)
-        return float(point.square().sum())
-
-    return objective
+def busy(point: Tensor) -> float:
+    """Arithmetic for SCORING_SECONDS of processor time, since a machine's speed can drift."""
+    end = time.thread_time() + SCORING_SECONDS
+    while time.thread_time() < end:
+        sum(index * index for index in range(500))
+    return float(point.square().sum())
 
 
 def timed(function: Any, dimensions: int, iterations: int, **options: Any) -> tuple[float, float]:
@@ -50,9 +40,8 @@ def timed(function: Any, dimensions: int, iterations: int, **options: Any) -> tu
 
 
 def speed_ups() -> Iterator[list[str]]:
-    objective = busy_objective()
     placements = {"local": {}, "Ray, 1 worker": ONE, "Ray, 2 workers": TWO}
-    runs = {name: timed(objective, 10, 20, vectorized=False, **p) for name, p in placements.items()}
+    runs = {name: timed(busy, 10, 20, vectorized=False, **p) for name, p in placements.items()}
     for name, (each, rest) in runs.items():
         speed = runs["Ray, 1 worker"][0] / each
         yield [name, f"{each * 1e3:.0f}", f"{speed:.2f}", f"{max(rest, 0):.1f}"]

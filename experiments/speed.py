@@ -18,7 +18,7 @@ from experiments._report import print_table
 from psotrain import PSO, PSOTrainer
 
 LOSS = nn.CrossEntropyLoss()
-ROUNDS, SECONDS_A_ROUND = 9, 0.15
+ROUNDS, SECONDS_A_ROUND = 15, 0.1
 
 
 class Workload(NamedTuple):

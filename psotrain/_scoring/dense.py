@@ -16,9 +16,9 @@ from psotrain._scoring.tape import chunks
 from psotrain._scratch import Scratch
 
 #: Numbers in a chunk's widest tensor: small enough for the cache, large enough for two cores.
-CHUNK = 2**20
+CHUNK = 2**21
 #: More rows than this are read from memory for each chunk, so fewer and larger chunks pay.
-_CACHED_ROWS = 2048
+_CACHED_ROWS = 4096
 #: Activations from which tanh(x) is taken as 2 sigmoid(2x) - 1, which is several times as fast.
 _SIGMOID_FROM = 2**13
 #: Multiplications from which it pays to join the first layers of all particles in one matrix.
@@ -51,7 +51,7 @@ class DenseScorer:
 
     def _plan(self, positions: Tensor) -> tuple[list[_Chunk], bool]:
         (first, *rest), (rows, features) = self._layers, self._inputs.shape
-        budget = CHUNK * min(8, max(1, rows // _CACHED_ROWS))
+        budget = CHUNK * min(4, max(1, rows // _CACHED_ROWS))
         cuts = chunks(len(positions), max(layer.size for layer in self._layers), budget)
         parts = [[_columns(*layer.take(positions[cut])) for layer in self._layers] for cut in cuts]
         count, units, _ = parts[0][0][0].shape
