@@ -144,6 +144,12 @@ def test_units_in_small_chunks(name, monkeypatch):
     assert_units_match(build(name), F.cross_entropy, X, y)
 
 
+@pytest.mark.parametrize("loss", ["cross-entropy", "squared", "error rate"])
+def test_rows_in_uneven_blocks(loss, monkeypatch):
+    monkeypatch.setattr(dense, "_BLOCK_ROWS", 7)
+    assert_whole_networks_match(build("deep"), LOSSES[loss][0], X, LOSSES[loss][1])
+
+
 def test_float64():
     assert_whole_networks_match(mlp(4, 5, 3).double(), F.cross_entropy, X.double(), y)
 

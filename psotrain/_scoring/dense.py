@@ -1,6 +1,6 @@
 """Score whole networks of a dense chain. Activations are (particles, units, rows)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ from psotrain._scratch import Scratch
 
 #: Numbers in a chunk's widest tensor: small enough for the cache, large enough for two cores.
 CHUNK = 2**21
-#: More rows than this are read from memory for each chunk, so fewer and larger chunks pay.
-_CACHED_ROWS = 4096
+#: Rows taken through the layers at a time, so that a chunk can hold many particles.
+_BLOCK_ROWS = 2048
 #: Activations from which tanh(x) is taken as 2 sigmoid(2x) - 1, which is several times as fast.
 _SIGMOID_FROM = 2**13
 #: Multiplications from which it pays to join the first layers of all particles in one matrix.
@@ -28,17 +28,21 @@ _JOIN_FROM = 2**19
 _Layer = tuple[Tensor, Tensor | None]
 
 
+#: Gives the first layer's output on a block of rows, and whether it has been activated.
+_First = Callable[[], tuple[Tensor, bool]]
+
+
 class _Chunk(NamedTuple):
-    #: Gives the first layer's output, and whether its activation has been applied.
-    first: Callable[[], tuple[Tensor, bool]]
+    firsts: Sequence[_First]
     later: list[_Layer]
 
 
 class DenseScorer:
     def __init__(self, chain: Chain, loss: Loss, batch: Batch) -> None:
         self._layers = chain.layers
-        self._inputs = chain.entry(batch.inputs)
-        self._ending = Ending(chain, loss, batch.target, self._inputs)
+        entry = chain.entry(batch.inputs)
+        self._blocks = [entry[rows] for rows in chunks(len(entry), 1, _BLOCK_ROWS)]
+        self._ending = Ending(chain, loss, batch.target, entry)
         self._plans = Scratch(1)
 
     def __call__(self, positions: Tensor) -> Tensor:
@@ -50,38 +54,43 @@ class DenseScorer:
         return torch.cat([self._score(part, swapped) for part in parts])
 
     def _plan(self, positions: Tensor) -> tuple[list[_Chunk], bool]:
-        (first, *rest), (rows, features) = self._layers, self._inputs.shape
-        budget = CHUNK * min(4, max(1, rows // _CACHED_ROWS))
-        cuts = chunks(len(positions), max(layer.size for layer in self._layers), budget)
-        parts = [[_columns(*layer.take(positions[cut])) for layer in self._layers] for cut in cuts]
-        count, units, _ = parts[0][0][0].shape
-        activation = first.activation if rest else None
+        layers, rows = self._layers, len(self._blocks[0])
+        sizes = (len(layer.weight) * max(rows, layer.weight.shape[1]) for layer in layers)
+        cuts = chunks(len(positions), max(layers[-1].size, *sizes), CHUNK)
+        parts = [[_columns(*layer.take(positions[cut])) for layer in layers] for cut in cuts]
+        heads = [part[0] for part in parts]
+        count, units, features = heads[0][0].shape
+        activation = layers[0].activation if len(layers) > 1 else None
         swapped = activation == "tanh" and positions.dtype == torch.float32
         swapped = swapped and count * units * rows >= _SIGMOID_FROM
-        gain = 2 if swapped else 1
+        gain, fuse = (2, "sigmoid") if swapped else (1, activation)
+        firsts: list[Sequence[_First]]
         if count * units * rows * features < _JOIN_FROM:
-            inputs = self._inputs.T.contiguous()
+            blocks = [block.T.contiguous() for block in self._blocks]
             firsts = [
-                partial(_apart, weight, bias, inputs.expand(len(weight), -1, -1), gain)
-                for (weight, bias), *_ in parts
+                [partial(_apart, weight, bias, b.expand(len(weight), -1, -1), gain) for b in blocks]
+                for weight, bias in heads
             ]
         else:
-            inputs = with_ones(first, self._inputs)
-            room = positions.new_empty(count, units, inputs.shape[1])
-            product = Product(inputs * gain if swapped else inputs)
-            fuse = "sigmoid" if swapped else activation
-            firsts = [partial(_joined, part[0], room, product, fuse) for part in parts]
-        return [_Chunk(run, part[1:]) for run, part in zip(firsts, parts, strict=True)], swapped
+            blocks = [with_ones(layers[0], block) for block in self._blocks]
+            room = positions.new_empty(count, units, blocks[0].shape[1])
+            products = [Product(block * gain if swapped else block) for block in blocks]
+            firsts = [[partial(_joined, head, room, p, fuse) for p in products] for head in heads]
+        return [_Chunk(own, part[1:]) for own, part in zip(firsts, parts, strict=True)], swapped
 
     def _score(self, chunk: _Chunk, swapped: bool) -> Tensor:
-        flow, activated = chunk.first()
-        for layer, (weight, bias) in zip(self._layers, chunk.later, strict=False):
+        outputs = [self._forward(first, chunk.later, swapped) for first in chunk.firsts]
+        return self._ending(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 2))
+
+    def _forward(self, first: _First, later: list[_Layer], swapped: bool) -> Tensor:
+        flow, activated = first()
+        for layer, (weight, bias) in zip(self._layers, later, strict=False):
             if swapped:
                 flow = _after_sigmoid(weight, bias, flow if activated else flow.sigmoid_())
             else:
                 flow = run_dense(weight, bias, flow if activated else layer.activate(flow))
             activated = swapped = False
-        return self._ending(flow)
+        return flow
 
 
 def _columns(weight: Tensor, bias: Tensor | None) -> _Layer:

@@ -189,7 +189,7 @@ class Core:
 
     def _restart(self, stuck: list[int]) -> None:
         self.retired_best, self.retired_cost = self._best_remembered()
-        due = torch.as_tensor(stuck, device=self.random.device)
+        due = ... if len(stuck) == self.swarms else stuck
         position, velocity = self._scatter()
         self.position[due] = self.personal_best[due] = position[due]
         self.velocity[due] = velocity[due]
