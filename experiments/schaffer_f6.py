@@ -3,8 +3,8 @@
 ./run experiment schaffer_f6
 
 The genetic algorithm is real-coded: DEAP's `eaSimple` with tournaments and polynomial mutation.
-Like the default swarm, it restarts. It gets the best of twelve settings, chosen on other seeds;
-the swarms are not tuned.
+It gets the best of twelve settings, with restarts or without, chosen on other seeds. The
+swarms are not tuned.
 """
 
 import contextlib
@@ -109,9 +109,10 @@ def by_swarm(settings: dict[str, Any], function: Benchmark) -> np.ndarray:
 
 def rows() -> Iterator[list[str]]:
     searches = {name: partial(by_swarm, settings) for name, settings in SWARMS.items()}
-    choices = itertools.product(CROSSOVERS, (50, 150, 400), (25, 60))
+    choices = itertools.product(CROSSOVERS, (150, 400, 1000), (100, BUDGET))
     best = min(itertools.starmap(Breeding, choices), key=tuning_cost)
-    name = "DEAP: {} crossover, population {}, restarts after {} generations".format(*best)
+    restarts = "no restarts" if best.generations == BUDGET else f"{best.generations} generations"
+    name = f"DEAP: {best.crossover} crossover, population {best.population}, {restarts}"
     for label, search in (searches | {name: partial(by_breeding, best)}).items():
         yield [label, *(_statistics.median_in_full(search(f)) for f in (F6, off_centre(F6)))]
 
