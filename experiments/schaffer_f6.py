@@ -3,7 +3,7 @@
 ./run experiment schaffer_f6
 
 The genetic algorithm is real-coded: DEAP's `eaSimple` with tournaments and polynomial mutation.
-It gets the best of twelve settings, with restarts or without, chosen on other seeds. The
+It gets the best of twelve settings, chosen on other seeds; restarts made it worse. The
 swarms are not tuned.
 """
 
@@ -45,7 +45,7 @@ SWARMS: dict[str, dict[str, Any]] = {
 class Breeding(NamedTuple):
     crossover: str
     population: int
-    generations: int
+    tournament: int
 
 
 class Fitness(base.Fitness):
@@ -80,15 +80,13 @@ def evolve(breeding: Breeding, function: Benchmark, seed: int) -> float:
     toolbox.register("map", score)
     toolbox.evaluate = function
     toolbox.register("clone", lambda parent: Individual(parent, parent.fitness))
-    toolbox.register("select", tools.selTournament, tournsize=3)
+    toolbox.register("select", tools.selTournament, tournsize=breeding.tournament)
     toolbox.register("mate", mate, breeding.crossover)
     toolbox.register("mutate", tools.mutPolynomialBounded, eta=20, low=LOW, up=HIGH, indpb=0.5)
     random.seed(seed)
-    rates = {"cxpb": 0.9, "mutpb": 0.1, "ngen": breeding.generations}
+    points = ([random.uniform(LOW, HIGH) for _ in "xy"] for _ in range(breeding.population))
     with contextlib.suppress(Finished):
-        while True:
-            points = ([random.uniform(LOW, HIGH) for _ in "xy"] for _ in range(breeding.population))
-            algorithms.eaSimple([*map(Individual, points)], toolbox, **rates, verbose=False)
+        algorithms.eaSimple([*map(Individual, points)], toolbox, 0.9, 0.1, BUDGET, verbose=False)
     return spent if spent <= BUDGET else np.inf
 
 
@@ -109,10 +107,9 @@ def by_swarm(settings: dict[str, Any], function: Benchmark) -> np.ndarray:
 
 def rows() -> Iterator[list[str]]:
     searches = {name: partial(by_swarm, settings) for name, settings in SWARMS.items()}
-    choices = itertools.product(CROSSOVERS, (150, 400, 1000), (100, BUDGET))
+    choices = itertools.product(CROSSOVERS, (100, 300, 1000), (2, 4))
     best = min(itertools.starmap(Breeding, choices), key=tuning_cost)
-    restarts = "no restarts" if best.generations == BUDGET else f"{best.generations} generations"
-    name = f"DEAP: {best.crossover} crossover, population {best.population}, {restarts}"
+    name = "DEAP: {} crossover, population {}, tournaments of {}".format(*best)
     for label, search in (searches | {name: partial(by_breeding, best)}).items():
         yield [label, *(_statistics.median_in_full(search(f)) for f in (F6, off_centre(F6)))]
 

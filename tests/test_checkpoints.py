@@ -157,6 +157,18 @@ def test_an_error_in_the_loss_leaves_the_best_weights(form):
     assert not torch.equal(bests[0], bests[-1])
 
 
+def test_a_failed_write_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    limits = {"checkpoint": tmp_path / "run", "resume": True}
+    fit("classic", iterations=5, **limits)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="no space left"):
+        patch.setattr(os, "fsync", full)
+        fit("classic", iterations=9, **limits)
+    assert fit("classic", iterations=0, **limits).iterations == 5
+
+
 def test_a_new_run_sets_the_old_checkpoint_aside(tmp_path):
     fit("classic", iterations=5, checkpoint=tmp_path / "run")
     old = (tmp_path / "run").read_bytes()
