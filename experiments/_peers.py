@@ -88,27 +88,30 @@ def evox(
     return Stepper(step, lambda: _put(workflow.algorithm.global_best_location, model))
 
 
-def pgpe(model: nn.Module, loss_fn: LossFunction, particles: int, spread: float) -> Stepper:
-    """EvoTorch's PGPE with ClipUp, whose step follows from the spread as its authors advise."""
+def pgpe_searcher(
+    sense: str, fitness: Any, start: Tensor, population: int, radius: float, seed: int | None = None
+) -> Any:
+    """EvoTorch's PGPE with ClipUp, whose step follows from the radius as its authors advise."""
     import evotorch
     from evotorch.algorithms import PGPE
 
     logging.getLogger("evotorch").setLevel(logging.WARNING)
-    losses, batch = _population_loss(model, loss_fn), []
-    start = parameters_to_vector(model.parameters()).detach()
-    problem = evotorch.Problem(
-        "min", lambda vectors: losses(vectors, *batch), solution_length=len(start), vectorized=True
-    )
-    radius = spread * len(start) ** 0.5
-    searcher = PGPE(
-        problem,
-        popsize=particles,
+    return PGPE(
+        evotorch.Problem(sense, fitness, solution_length=len(start), vectorized=True, seed=seed),
+        popsize=population,
         center_init=start,
         radius_init=radius,
         center_learning_rate=radius / 30,
         stdev_learning_rate=0.1,
         optimizer_config={"max_speed": radius / 15},
     )
+
+
+def pgpe(model: nn.Module, loss_fn: LossFunction, particles: int, spread: float) -> Stepper:
+    losses, batch = _population_loss(model, loss_fn), []
+    start = parameters_to_vector(model.parameters()).detach()
+    radius = spread * len(start) ** 0.5
+    searcher = pgpe_searcher("min", lambda each: losses(each, *batch), start, particles, radius)
 
     @torch.no_grad()
     def step(X: Tensor, y: Tensor) -> None:

@@ -8,7 +8,6 @@ anew.
 
 import argparse
 import json
-import logging
 import statistics
 import time
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ import gymnasium as gym
 import torch
 from torch import Tensor, nn
 
+from experiments._peers import pgpe_searcher
 from experiments._report import print_table, results_path
 from psotrain._run import policy_search as ours
 from psotrain._scoring.episodes import Arena, EpisodeScorer
@@ -71,10 +71,6 @@ def swarm(model: nn.Module, budget: Budget, seed: int) -> None:
 
 def pgpe(model: nn.Module, budget: Budget, seed: int) -> None:
     """With all that helps the swarm: its scaling, shared episodes and choice by validation."""
-    import evotorch
-    from evotorch.algorithms import PGPE
-
-    logging.getLogger("evotorch").setLevel(logging.WARNING)
     task, start = Task(budget), nn.utils.parameters_to_vector(model.parameters()).detach()
     arena = Arena(task)
     seen = ours.sample_observations(arena, seed, start)
@@ -90,18 +86,7 @@ def pgpe(model: nn.Module, budget: Budget, seed: int) -> None:
         episode = ours.episode_seeds(1, seed, 2, searcher.step_count)
         return play(points.clone(), episode.expand(len(points))).float()
 
-    problem = evotorch.Problem(
-        "max", fitness, solution_length=len(start), vectorized=True, seed=seed
-    )
-    searcher = PGPE(
-        problem,
-        popsize=POPULATION,
-        center_init=start,
-        radius_init=RADIUS,
-        center_learning_rate=RADIUS / 30,
-        stdev_learning_rate=0.1,
-        optimizer_config={"max_speed": RADIUS / 15},
-    )
+    searcher = pgpe_searcher("max", fitness, start, POPULATION, RADIUS, seed)
     best = -torch.inf
     with closing(arena):
         while not budget.spent():

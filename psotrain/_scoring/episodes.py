@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from psotrain._scoring.network import evaluating
 from psotrain._scoring.policies import Policies, check_policy
 from psotrain._scoring.task import Task
-from psotrain._seeding import seeded
 
 #: From the observations of the episodes in play to the model's outputs, (n, outputs).
 Act = Callable[[np.ndarray], np.ndarray]
@@ -129,8 +129,6 @@ def play_model(model: nn.Module, task: Task, seeds: Sequence[int]) -> np.ndarray
     # Unlike a model in training, this one may be frozen, or have no weights at all.
     like = next((p for p in model.parameters() if p.is_floating_point()), torch.empty(0))
     act = _acting(lambda seen: torch.stack([model(one[None]).flatten() for one in seen]), like)
-    with ExitStack() as stack, torch.no_grad(), seeded(seeds[0] % 2**63, like.device):
-        for module in model.modules():
-            stack.callback(setattr, module, "training", module.training)
-        check_policy(model.eval(), like.new_zeros(1, *task.observation_space.shape), task.outputs)
-        return stack.enter_context(closing(Arena(task))).play(seeds, lambda playing: act)
+    with evaluating(model, seeds[0] % 2**63, like.device), closing(Arena(task)) as arena:
+        check_policy(model, like.new_zeros(1, *task.observation_space.shape), task.outputs)
+        return arena.play(seeds, lambda playing: act)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -39,6 +39,19 @@ class Recording(NamedTuple):
     draws_random: bool
 
 
+@contextmanager
+def evaluating(model: nn.Module, seed: int, device: torch.device) -> Iterator[None]:
+    """Evaluation mode, no gradients and seeded random numbers; all is restored afterwards."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        with torch.no_grad(), seeded(seed, device):
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
 class Network:
     def __init__(self, model: nn.Module) -> None:
         # torch.compile's wrapper would try to compile the tape.
@@ -47,16 +60,8 @@ class Network:
         #: For models that draw random numbers even in evaluation mode.
         self.seed = 0
 
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        modes = [(module, module.training) for module in self.model.modules()]
-        try:
-            self.model.eval()
-            with torch.no_grad(), seeded(self.seed, self.weights.device):
-                yield
-        finally:
-            for module, training in modes:
-                module.training = training
+    def evaluating(self) -> AbstractContextManager[None]:
+        return evaluating(self.model, self.seed, self.weights.device)
 
     def forward(self, inputs: Any) -> Any:
         """A tuple or a dict is spread over `forward`'s parameters, if they can take it so."""
