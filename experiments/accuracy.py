@@ -72,7 +72,7 @@ TASKS = {
         "digits",
         partial(dense, (64, 32, 10), Sign),
         5,
-        {"Adam": 2, "Adam, straight-through": 3},
+        {"Adam": 0, "Adam, straight-through": 3},
     ),
     "convolution": Task("digits, convolutional", "digits", convolutional, 30, {"Adam": 3}),
     "friedman": Task(
