@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_args, get_type_hints
 
-from psotrain import _checks as c
+from psotrain._base import checks as c
 
 Coefficient = float | tuple[float, float] | Mapping[int, float] | Callable[[int], float]
 MethodName = Literal["auto", "classic", "cooperative"]

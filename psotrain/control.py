@@ -10,16 +10,16 @@ from typing import Any, Unpack
 import torch
 from torch import nn
 
-from psotrain import _checks
+from psotrain._base import checks
+from psotrain._base.weights import Weights
+from psotrain._cluster.pool import Pool
+from psotrain._cluster.remote import score_remotely
+from psotrain._control.environment import Environment, Task
+from psotrain._control.episodes import Arena, EpisodeScorer, play_model
+from psotrain._control.policies import Policies
+from psotrain._control.search import PolicySearch, sample_observations
 from psotrain._run.loop import run
-from psotrain._run.policy_search import PolicySearch, sample_observations
 from psotrain._run.result import Result
-from psotrain._scoring.episodes import Arena, EpisodeScorer, play_model
-from psotrain._scoring.policies import Policies
-from psotrain._scoring.pool import Pool
-from psotrain._scoring.remote import score_remotely
-from psotrain._scoring.task import Environment, Task
-from psotrain._scoring.weights import Weights
 from psotrain._settings import SettingsAndLimits, spelt_out, split_options
 
 __all__ = ["Evaluation", "evaluate_policy", "train_policy"]
@@ -98,14 +98,14 @@ def evaluate_policy(
     >>> evaluate_policy(lean, "CartPole-v1", episodes=3)
     Evaluation(mean=500.0, std=0.0)
     """
-    first = _checks.checked("seed", seed, _checks.whole(0))
+    first = checks.checked("seed", seed, checks.whole(0))
     seeds = range(first, first + _count("episodes", episodes))
     returns = torch.from_numpy(play_model(_module(model), Task(environment), seeds))
     return Evaluation(float(returns.mean()), float(returns.std(correction=0)), returns.tolist())
 
 
 def _count(name: str, value: Any) -> int:
-    return _checks.checked(name, value, _checks.whole(1))
+    return checks.checked(name, value, checks.whole(1))
 
 
 def _module(model: Any) -> nn.Module:

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from psotrain._estimators import metrics
 from psotrain._estimators.base import SwarmMLP
-from psotrain._scoring.quick import RowWeighted
+from psotrain._scoring.fused_losses import RowWeighted
 
 __all__ = ["PSOClassifier", "PSORegressor"]
 

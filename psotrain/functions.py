@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from psotrain import _checks
+from psotrain._base import checks
 
 __all__ = ["FUNCTIONS", "Benchmark"]
 
@@ -68,7 +68,7 @@ class Benchmark:
         >>> FUNCTIONS["rosenbrock"].resized(3).position
         (1.0, 1.0, 1.0)
         """
-        dimensions = _checks.checked("dimensions", dimensions, _checks.whole(2))
+        dimensions = checks.checked("dimensions", dimensions, checks.whole(2))
         if dimensions == self.dimensions:
             return self
         if self._offset:
@@ -90,7 +90,7 @@ class Benchmark:
         >>> moved.position, float(moved(moved.position))
         ((30.0, -45.0), 0.0)
         """
-        steps = _checks.checked("offset", offset, _offsets(self.dimensions))
+        steps = checks.checked("offset", offset, _offsets(self.dimensions))
         moved = replace(
             self, position=_add(self.position, steps), _offset=_add(self._offset, steps)
         )
@@ -109,11 +109,11 @@ class Benchmark:
         return all(low < x < high for x, (low, high) in pairs)
 
 
-def _offsets(dimensions: int) -> _checks.Check:
-    return _checks.either(
+def _offsets(dimensions: int) -> checks.Check:
+    return checks.either(
         f"a number, or a list of {dimensions}",
-        lambda value: [_checks.finite(value)] * dimensions,
-        _checks.list_of(_checks.finite, dimensions),
+        lambda value: [checks.finite(value)] * dimensions,
+        checks.list_of(checks.finite, dimensions),
     )
 
 

@@ -108,7 +108,7 @@ def test_links_and_experiments_exist(page):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for name in re.findall(r"\./run experiment ([a-z]\w+)", text):
-        assert (ROOT / "experiments" / f"{name}.py").exists(), name
+        assert any((ROOT / "experiments").glob(f"*/{name}.py")), name
 
 
 if __name__ == "__main__":

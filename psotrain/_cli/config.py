@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from psotrain import _checks as c
+from psotrain._base import checks as c
 from psotrain._settings import Limits, Settings, check_limits, check_settings
 from psotrain._tables.options import DateOrder, DecimalMark, ReadOptions
 

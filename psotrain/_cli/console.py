@@ -12,7 +12,7 @@ from typing import Any
 
 import typer
 
-from psotrain._extras import require
+from psotrain._base.extras import require
 from psotrain._tables.options import TableError
 
 BAD_INPUT = 2

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from psotrain import _checks as c
+from psotrain._base import checks as c
 from psotrain._cli import config, flags
 from psotrain._cli.console import aligned, check_gif, note, to_json
 from psotrain._cli.network import Network
@@ -51,7 +51,7 @@ def control(
     target_loss = None if target_return is None else -target_return
     given = config.gather(locals() | {"target_loss": target_loss}, OPTIONS, config_file)
     if gif:
-        from psotrain._run.policy_gif import check_filming, write_gif
+        from psotrain._control.gif import check_filming, write_gif
 
         # No window is opened, and pygame prints errors if it looks for a display in vain.
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
@@ -70,7 +70,7 @@ def _train(
 ) -> tuple["nn.Module", dict[str, Any]]:
     from torch import nn
 
-    from psotrain._scoring.task import Task
+    from psotrain._control.environment import Task
     from psotrain.control import evaluate_policy, train_policy
 
     task = Task(environment)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from psotrain import _checks as c
+from psotrain._base import checks as c
 from psotrain._cli import config, flags
 from psotrain._cli.console import aligned, check_gif, note, to_json
 from psotrain._cli.report import about_run, describe_stop

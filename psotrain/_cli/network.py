@@ -36,7 +36,7 @@ class Network:
     def build(self, seed: int = 0) -> "nn.Sequential":
         from torch import nn
 
-        from psotrain._seeding import seeded
+        from psotrain._base.seeding import seeded
 
         self.check_size()
         layers: list[nn.Module] = []

@@ -9,9 +9,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from psotrain._base.files import write_whole
 from psotrain._cli.config import LIMITS, Options, limits_of
 from psotrain._cli.console import note, to_json
-from psotrain._files import write_whole
 
 if TYPE_CHECKING:
     from torch import nn

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
-from psotrain import _checks as c
+from psotrain._base import checks as c
 from psotrain._cli import config, flags
 from psotrain._cli.console import about_file, to_json
 from psotrain._cli.network import ACTIVATIONS

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain._scoring.network import Batch
-from psotrain._scoring.tape import tensors_in
-from psotrain._scoring.weights import Weights
+from psotrain._base.trees import tensors_in
+from psotrain._base.weights import Weights
+from psotrain._data.batch import Batch
 
 #: Rows looked at to tell one large data set from another.
 _SAMPLED_ROWS = 1024

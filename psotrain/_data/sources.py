@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain._base.seeding import reseeded, seeded
+from psotrain._base.weights import Weights
+from psotrain._data.batch import Batch, take_rows
 from psotrain._data.convert import count_rows, fingerprint, to_batch
-from psotrain._scoring.network import Batch, take_rows
-from psotrain._scoring.weights import Weights
-from psotrain._seeding import reseeded, seeded
 
 #: Rows passed through the model at a time when all the data is scored.
 _PASS_ROWS = 4096

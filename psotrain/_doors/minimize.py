@@ -9,13 +9,13 @@ from typing import Any, Unpack, overload
 import torch
 from torch import Tensor
 
-from psotrain import _checks
+from psotrain._base import checks
+from psotrain._cluster.pool import Pool
+from psotrain._cluster.remote import score_remotely
 from psotrain._run.function_search import FunctionSearch
 from psotrain._run.loop import run
 from psotrain._run.result import Result
 from psotrain._scoring.function import FunctionScorer
-from psotrain._scoring.pool import Pool
-from psotrain._scoring.remote import score_remotely
 from psotrain._settings import SettingsAndLimits, choose_method, spelt_out, split_options
 from psotrain._swarm.methods import build_for_function
 
@@ -77,10 +77,10 @@ def minimize(
     started = time.perf_counter()
     given, limits = split_options(options)
     scorer = FunctionScorer(
-        _checks.checked("function", function, _checks.function),
-        _checks.checked("vectorized", vectorized, _checks.flag),
+        checks.checked("function", function, checks.function),
+        checks.checked("vectorized", vectorized, checks.flag),
     )
-    count = 1 if runs is None else _checks.checked("runs", runs, _checks.whole(1))
+    count = 1 if runs is None else checks.checked("runs", runs, checks.whole(1))
     name = choose_method(given, "classic")
     method, settings = build_for_function(name, given, dimensions, count, dtype, device)
     with ExitStack() as stack:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from psotrain import _checks
+from psotrain._base import checks
+from psotrain._base.weights import Weights
 from psotrain._run.groups import GroupSwarm
 from psotrain._scoring.closure import ClosureScorer, Experience
 from psotrain._scoring.model import Choice
-from psotrain._scoring.weights import Weights
 from psotrain._settings import Settings, check_settings, setting_names, spelt_out
 
 _NO_CLOSURE = """PSO.step needs a closure, because a swarm scores many sets of weights:
@@ -57,7 +57,7 @@ class PSO(torch.optim.Optimizer):
     ) -> None:
         check_settings(settings)
         if batched is not None:
-            _checks.checked("batched", batched, _checks.flag)
+            checks.checked("batched", batched, checks.flag)
         self._batched, self._experience = batched, Experience()
         self._swarms: list[GroupSwarm] = []
         super().__init__(params, {"lr": lr or 0.0, **dict.fromkeys(setting_names()), **settings})

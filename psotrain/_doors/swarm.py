@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from psotrain import _checks
+from psotrain._base import checks
 from psotrain._scoring.function import to_losses
 from psotrain._settings import Settings, check_settings, spelt_out
 from psotrain._swarm.classic import Classic
@@ -46,7 +46,7 @@ class Swarm:
                 "Swarm is the classic method and scores nothing itself; for "
                 "method='cooperative' or backend='ray' use minimize or PSOTrainer"
             )
-        runs = _checks.checked("runs", runs, _checks.whole(1))
+        runs = checks.checked("runs", runs, checks.whole(1))
         method, _ = build_for_function("classic", given, dimensions, runs, dtype, device)
         assert isinstance(method, Classic)
         self._method, self._core = method, method.core

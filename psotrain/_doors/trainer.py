@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from psotrain import _checks
+from psotrain._base import checks
 from psotrain._data.convert import to_batch
 from psotrain._data.sources import Table, open_source
 from psotrain._run.fit_search import FitSearch
@@ -55,7 +55,7 @@ class PSOTrainer:
                 f"loss_fn must be a function of (output, target), such as nn.MSELoss(); "
                 f"got {loss_fn!r}"
             )
-        decay = _checks.checked("weight_decay", weight_decay, _checks.non_negative)
+        decay = checks.checked("weight_decay", weight_decay, checks.non_negative)
         self._training = Training(model, loss_fn, decay, check_settings(settings))
 
     @property
@@ -93,7 +93,7 @@ class PSOTrainer:
         started, checked, training = time.perf_counter(), check_limits(limits), self._training
         source = open_source(X, y, training.weights)
         if batch_size is not None:
-            batch_size = _checks.checked("batch_size", batch_size, _checks.whole(1))
+            batch_size = checks.checked("batch_size", batch_size, checks.whole(1))
             if not isinstance(source, Table) or not source.rows:
                 raise ValueError("batch_size needs X and y with their rows first, not a loader")
         if validation is not None:

@@ -14,11 +14,11 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import nn
 
-from psotrain import _checks as c
+from psotrain._base import checks as c
+from psotrain._base.seeding import seeded
 from psotrain._doors.trainer import PSOTrainer
 from psotrain._estimators.metrics import MetricLoss, from_function
 from psotrain._run.result import Result
-from psotrain._seeding import seeded
 from psotrain._settings import SwarmSettings, check_names, setting_names, spelt_out
 
 _ACTIVATIONS = {"identity": nn.Identity, "logistic": nn.Sigmoid, "tanh": nn.Tanh, "relu": nn.ReLU}

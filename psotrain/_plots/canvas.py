@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from psotrain._extras import require
+from psotrain._base.extras import require
 from psotrain._run.result import Result
 
 if TYPE_CHECKING:

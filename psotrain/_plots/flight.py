@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain import _checks
-from psotrain._extras import require
+from psotrain._base import checks
+from psotrain._base.extras import require
 from psotrain._plots.canvas import Run, box_around, drawable, grid, history_of, new_figure
 from psotrain._scoring.function import FunctionScorer
 from psotrain._settings import Ranges
@@ -42,7 +42,7 @@ def plot_path(
     'particle 3, 9 iterations'
     """
     positions = _recorded(history, "positions")
-    if _checks.checked("particle", particle, _checks.whole(0)) >= positions.shape[1]:
+    if checks.checked("particle", particle, checks.whole(0)) >= positions.shape[1]:
         raise ValueError(f"particle must be at most {positions.shape[1] - 1}; got {particle}")
     figure, axes = _landscape(function, positions, bounds)
     path = drawable(positions[:, particle])
@@ -84,9 +84,9 @@ def animate_swarm(
     ...     pathlib.Path(folder, "swarm.gif").read_bytes()[:3]
     b'GIF'
     """
-    path = _checks.checked("path", path, _checks.path)
-    frames = _checks.checked("frames", frames, _checks.whole(1))
-    fps = _checks.checked("fps", fps, _checks.positive)
+    path = checks.checked("path", path, checks.path)
+    frames = checks.checked("frames", frames, checks.whole(1))
+    fps = checks.checked("fps", fps, checks.positive)
     positions, velocities = _recorded(history, "positions"), _recorded(history, "velocities")
     figure, axes = _landscape(function, positions, bounds)
     show = _swarm_painter(axes, drawable(positions), drawable(velocities))
@@ -146,7 +146,7 @@ def _landscape(
 ) -> tuple["Figure", "Axes"]:
     box = box_around(positions.flatten(0, 1), 0.03) if bounds is None else _checked_box(bounds)
     plane = grid(box, positions)
-    scorer = FunctionScorer(_checks.checked("function", function, _checks.function), True)
+    scorer = FunctionScorer(checks.checked("function", function, checks.function), True)
     values = drawable(scorer.score(plane.flatten(0, 1))).reshape(plane.shape[:2])
     figure = new_figure(4.8, 4.6)
     axes = figure.subplots()
@@ -161,7 +161,7 @@ def _landscape(
 
 
 def _checked_box(bounds: Ranges) -> list[list[float]]:
-    pairs = _checks.checked("bounds", bounds, _checks.ranges(open_ended=False))
+    pairs = checks.checked("bounds", bounds, checks.ranges(open_ended=False))
     if len(pairs) > 2 or any(low == high for low, high in pairs):
         raise ValueError(f"bounds must be one or two (low, high) pairs, low < high; got {bounds}")
     return [pairs[0], pairs[-1]]

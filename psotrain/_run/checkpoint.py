@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from psotrain._files import check_writable, write_whole
+from psotrain._base.files import check_writable, write_whole
 
 _FORMAT, _VERSION = "psotrain checkpoint", "1"
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from psotrain._base.weights import Weights
 from psotrain._run.step import offer
-from psotrain._scoring.weights import Weights
 from psotrain._swarm.methods import (
     Method,
     build_for_weights,

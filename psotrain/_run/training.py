@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from psotrain._cluster.remote import RemoteModelScorer
+from psotrain._data.batch import Batch
 from psotrain._data.convert import count_rows, fingerprint
 from psotrain._data.sources import Draw, new_order
 from psotrain._run.step import offer
 from psotrain._scoring.model import Choice, ModelScorer
-from psotrain._scoring.network import Batch
-from psotrain._scoring.remote import RemoteModelScorer
 from psotrain._swarm.methods import (
     Method,
     build_for_weights,

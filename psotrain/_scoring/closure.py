@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from psotrain._base.seeding import Bookmark, global_generators
+from psotrain._base.weights import Weights
+from psotrain._recording.tape import Call, Slot, Tape, call_name
 from psotrain._scoring.loss import as_scalar
 from psotrain._scoring.model import Choice
 from psotrain._scoring.replay import CannotBatch, Replay
-from psotrain._scoring.tape import Call, Slot, Tape, call_name
-from psotrain._scoring.weights import Weights
-from psotrain._seeding import Bookmark, global_generators
 
 #: Calls that update running statistics, and the argument that says whether they do.
 _NORMS = {"batch_norm": "training", "instance_norm": "use_input_stats"}

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from psotrain._scoring.chain import Chain
-from psotrain._scoring.ending import Ending, run_dense
+from psotrain._base.trees import chunks
+from psotrain._data.batch import Batch
+from psotrain._recording.chain import Chain
+from psotrain._scoring.chain_loss import ChainLoss, run_dense
 from psotrain._scoring.loss import Loss
-from psotrain._scoring.network import Batch
-from psotrain._scoring.tape import chunks
 
 #: Numbers in a chunk's widest tensor.
 CHUNK = 2**21
@@ -16,7 +16,7 @@ CHUNK = 2**21
 class ConvolutionScorer:
     def __init__(self, chain: Chain, loss: Loss, batch: Batch) -> None:
         self._layers, self._entry = chain.layers, chain.entry(batch.inputs)
-        self._ending = Ending(chain, loss, batch.target, self._entry)
+        self._chain_loss = ChainLoss(chain, loss, batch.target, self._entry)
 
     def __call__(self, positions: Tensor) -> Tensor:
         widest = max(layer.size for layer in self._layers)
@@ -37,4 +37,4 @@ class ConvolutionScorer:
                 bias = None if bias is None else bias.flatten()
                 flow = layer.apply(flow, weight.flatten(0, 1), bias, count if previous else 1)
             previous = layer
-        return self._ending(flow)
+        return self._chain_loss(flow)

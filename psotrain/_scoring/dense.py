@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psotrain._scoring.chain import Chain
-from psotrain._scoring.ending import Ending, run_dense, with_ones
+from psotrain._base.scratch import Scratch
+from psotrain._base.trees import chunks
+from psotrain._data.batch import Batch
+from psotrain._recording.chain import Chain
+from psotrain._scoring.chain_loss import ChainLoss, run_dense, with_ones
 from psotrain._scoring.kernels import Product
 from psotrain._scoring.loss import Loss
-from psotrain._scoring.network import Batch
-from psotrain._scoring.tape import chunks
-from psotrain._scratch import Scratch
 
 #: Numbers in a chunk's widest tensor: small enough for the cache, large enough for two cores.
 CHUNK = 2**21
@@ -42,7 +42,7 @@ class DenseScorer:
         self._layers = chain.layers
         entry = chain.entry(batch.inputs)
         self._blocks = [entry[rows] for rows in chunks(len(entry), 1, _BLOCK_ROWS)]
-        self._ending = Ending(chain, loss, batch.target, entry)
+        self._chain_loss = ChainLoss(chain, loss, batch.target, entry)
         self._plans = Scratch(1)
 
     def __call__(self, positions: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class DenseScorer:
 
     def _score(self, chunk: _Chunk, swapped: bool) -> Tensor:
         outputs = [self._forward(first, chunk.later, swapped) for first in chunk.firsts]
-        return self._ending(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 2))
+        return self._chain_loss(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 2))
 
     def _forward(self, first: _First, later: list[_Layer], swapped: bool) -> Tensor:
         flow, activated = first()

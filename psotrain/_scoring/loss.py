@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from psotrain._scoring.quick import Form, recognise
+from psotrain._base.trees import map_leaves, tensors_in
+from psotrain._base.weights import Weights
+from psotrain._recording.tape import Tape, batched
+from psotrain._scoring.fused_losses import Form, recognise
 from psotrain._scoring.side_effects import snapshot
-from psotrain._scoring.tape import Tape, batched, map_leaves, tensors_in
-from psotrain._scoring.weights import Weights
 
 _POINTWISE_MODULES = (
     *(nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss),

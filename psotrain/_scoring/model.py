@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from psotrain._scoring.chain import Chain, NotAChain, find_chain
+from psotrain._base.seeding import Bookmark, global_generators
+from psotrain._base.trees import map_leaves, tensors_in
+from psotrain._data.batch import Batch
+from psotrain._recording.chain import Chain, NotAChain, find_chain
+from psotrain._recording.network import Network, Recording
 from psotrain._scoring.convolutions import ConvolutionScorer
 from psotrain._scoring.dense import DenseScorer
 from psotrain._scoring.loss import Loss
-from psotrain._scoring.network import Batch, Network, Recording
 from psotrain._scoring.replay import CannotBatch, Replay
-from psotrain._scoring.tape import map_leaves, tensors_in
 from psotrain._scoring.units import UnitScorer
-from psotrain._seeding import Bookmark, global_generators
 
 _SHAPES_KEPT = 16
 

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from psotrain._base.seeding import Bookmark, global_generators
+from psotrain._base.trees import chunks, map_leaves, tensors_in
+from psotrain._base.weights import Weights
+from psotrain._recording.tape import Tape, batched
 from psotrain._scoring.loss import first_line
-from psotrain._scoring.tape import Tape, batched, chunks, map_leaves, tensors_in
-from psotrain._scoring.weights import Weights
-from psotrain._seeding import Bookmark, global_generators
 
 #: Numbers that all the steps of one chunk may make together.
 CHUNK = 2**23

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psotrain._scoring.chain import Chain, Layer
-from psotrain._scoring.ending import Ending, run_dense, with_ones
+from psotrain._base.trees import chunks
+from psotrain._data.batch import Batch
+from psotrain._recording.chain import Chain, Layer
+from psotrain._scoring.chain_loss import ChainLoss, run_dense, with_ones
 from psotrain._scoring.kernels import Product
 from psotrain._scoring.loss import Loss
-from psotrain._scoring.network import Batch
-from psotrain._scoring.tape import chunks
 
 #: Numbers in a chunk's widest tensor.
 CHUNK = 2**19
@@ -39,7 +39,7 @@ class UnitScorer:
     def __init__(self, chain: Chain, loss: Loss, batch: Batch) -> None:
         self._layers = chain.layers
         self._entry = chain.entry(batch.inputs)
-        self._ending = Ending(chain, loss, batch.target, self._entry)
+        self._chain_loss = ChainLoss(chain, loss, batch.target, self._entry)
 
     def __call__(
         self, context: Tensor, candidates: list[Tensor], firsts: list[int]
@@ -103,10 +103,10 @@ class UnitScorer:
         """Losses (units, k) when `later[0]` has the pre-activation base + columns * change."""
         widest = max([len(base), *(len(stage.weight) for stage in later)])
         parts = list(chunks(len(change), change[0].numel() * widest, CHUNK))
-        if len(later) <= 1 and (quick := self._ending.direct) is not None:
+        if len(later) <= 1 and (quick := self._chain_loss.direct) is not None:
             losses = quick.shifted(base, columns, change, parts)
             if losses.isfinite().all():
-                self._ending.tally(losses.numel())
+                self._chain_loss.tally(losses.numel())
                 return losses
         results = []
         for part in parts:
@@ -120,7 +120,7 @@ class UnitScorer:
             bias = None if stage.bias is None else stage.bias[:, None]
             weight = stage.weight.expand(len(flow), -1, -1)
             flow = run_dense(weight, bias, previous.layer.activate(flow))
-        return self._ending(flow)
+        return self._chain_loss(flow)
 
     def _channel(self, stages: list[_Stage], unit: int, candidates: Tensor) -> Tensor:
         size = max(stage.before.numel() for stage in stages[1:])

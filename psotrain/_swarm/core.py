@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from psotrain._memory import check_fits, keep_freed_blocks
-from psotrain._scratch import Scratch
+from psotrain._base.memory import check_fits, keep_freed_blocks
+from psotrain._base.scratch import Scratch
 from psotrain._swarm.random import Random
 from psotrain._swarm.schedules import Clock, is_scheduled, is_stable, value_at
 from psotrain._swarm.space import Space

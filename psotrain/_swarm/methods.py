@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psotrain import _checks
+from psotrain._base import checks
 from psotrain._settings import choose_method, resolve
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.cooperative import ONE_BLOCK, PER_UNIT, Cooperative
@@ -62,7 +62,7 @@ def build_for_function(
     if not like.is_floating_point():
         raise ValueError(f"dtype must be a floating-point type; got {dtype}. See integers=")
     if dimensions is not None:
-        dimensions = _checks.checked("dimensions", dimensions, _checks.whole(1))
+        dimensions = checks.checked("dimensions", dimensions, checks.whole(1))
     count = count_dimensions(given, dimensions)
     return build_method(name, given, FUNCTION_DEFAULTS, count, like, runs)
 

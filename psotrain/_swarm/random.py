@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain._scratch import Scratch
+from psotrain._base.scratch import Scratch
 
 #: Factors have 16 bits in a draw of up to this many, and 8 bits in a larger one.
 _FINE_UP_TO = 2**16

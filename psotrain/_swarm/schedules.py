@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from psotrain import _checks
+from psotrain._base import checks
 
 #: The length of a (start, end) schedule when nothing says how long the run is.
 DEFAULT_HORIZON = 1000
@@ -25,8 +25,8 @@ def value_at(name: str, settings: dict[str, Any], clock: Clock) -> float:
         return start + (end - start) * _share(settings["schedule_iterations"], clock)
     if isinstance(schedule, dict):
         return schedule[max(first for first in schedule if first <= clock.iteration)]
-    check = _checks.finite if name == "inertia" else _checks.non_negative
-    return _checks.checked(f"{name}({clock.iteration})", schedule(clock.iteration), check)
+    check = checks.finite if name == "inertia" else checks.non_negative
+    return checks.checked(f"{name}({clock.iteration})", schedule(clock.iteration), check)
 
 
 def _share(horizon: int | None, clock: Clock) -> float:

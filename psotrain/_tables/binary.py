@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from psotrain._extras import require
+from psotrain._base.extras import require
 from psotrain._tables.cells import Cell, is_blank, listed, loose_key, quoted
 from psotrain._tables.options import MAX_FILE_BYTES, TableError, check_size
 from psotrain._tables.table import Row, Table, unique_names

@@ -1,0 +1,156 @@
+"""train_policy with its defaults beside EvoTorch's PGPE, at equal environment steps.
+
+    ./run experiment control [ENVIRONMENT ...]
+
+Each finished run is kept in results/control.jsonl and not made again; delete that file to start
+anew.
+"""
+
+import argparse
+import json
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import torch
+from torch import Tensor, nn
+
+from experiments.shared.peers import pgpe_searcher
+from experiments.shared.report import print_table, results_path
+from psotrain._control import search as ours
+from psotrain._control.environment import Task
+from psotrain._control.episodes import Arena, EpisodeScorer
+from psotrain._control.input_statistics import Standard, action_units, input_units
+from psotrain._control.policies import Policies
+from psotrain.control import evaluate_policy, train_policy
+
+
+class Trial(NamedTuple):
+    goal: int
+    steps: int
+    seeds: int = 5
+
+
+TRIALS = {
+    "CartPole-v1": Trial(475, 500_000),
+    "Acrobot-v1": Trial(-100, 500_000),
+    "Pendulum-v1": Trial(-200, 3_000_000),
+    "MountainCarContinuous-v0": Trial(90, 1_000_000),
+    "Swimmer-v5": Trial(300, 3_000_000, seeds=1),
+}
+VALIDATION_EPISODES = 32
+#: The best of populations 16 and 32 with radii 2.25, 4.5, 9 and 18, on seeds from 100 up.
+POPULATION, RADIUS = 16, 9.0
+
+
+class Budget:
+    """Makes environments, and counts every step that is taken in any of them."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.steps = name, 0
+
+    def __call__(self) -> gym.Env:
+        environment = gym.make(self.name, disable_env_checker=True)
+        return gym.wrappers.TransformReward(environment, self._count)
+
+    def _count(self, reward: float) -> float:
+        self.steps += 1
+        return reward
+
+    def spent(self) -> bool:
+        return self.steps >= TRIALS[self.name].steps
+
+
+def swarm(model: nn.Module, budget: Budget, seed: int) -> None:
+    stop = [lambda _: budget.spent()]
+    train_policy(model, budget, seed=seed, iterations=10**9, callbacks=stop, progress=False)
+
+
+def pgpe(model: nn.Module, budget: Budget, seed: int) -> None:
+    """With all that helps the swarm: its scaling, shared episodes and choice by validation."""
+    task, start = Task(budget), nn.utils.parameters_to_vector(model.parameters()).detach()
+    arena = Arena(task)
+    seen = ours.sample_observations(arena, seed, start)
+    policies = Policies(model, seen[:4], task.outputs)
+    units = input_units(policies.chain, seen), action_units(*task.action_range())
+    standard, scorer = Standard(policies.chain, *units, start), EpisodeScorer(arena, policies)
+    validation = ours.episode_seeds(VALIDATION_EPISODES, seed, 1)
+
+    def play(points: Tensor, seeds: Tensor) -> Tensor:
+        return scorer.score(standard.to_weights(points), seeds)
+
+    def fitness(points: Tensor) -> Tensor:
+        episode = ours.episode_seeds(1, seed, 2, searcher.step_count)
+        return play(points.clone(), episode.expand(len(points))).float()
+
+    searcher = pgpe_searcher("max", fitness, start, POPULATION, RADIUS, seed)
+    best = -torch.inf
+    with closing(arena):
+        while not budget.spent():
+            searcher.step()
+            if searcher.step_count % ours.REVIEW_EVERY == 0 or budget.spent():
+                centre = torch.tensor(searcher.status["center"].tolist())
+                if (earned := play(centre.expand(len(validation), -1), validation).mean()) > best:
+                    best = earned
+                    policies.weights.write(standard.to_weights(centre))
+
+
+METHODS = {"psotrain": swarm, "PGPE": pgpe}
+
+
+def measure(name: str, method: str, seed: int) -> dict[str, Any]:
+    task, budget = Task(name), Budget(name)
+    torch.manual_seed(seed)
+    inputs = task.observation_space.shape[0]
+    model = nn.Sequential(nn.Linear(inputs, 16), nn.Tanh(), nn.Linear(16, task.outputs))
+    started = time.process_time()
+    METHODS[method](model, budget, seed)
+    seconds = time.process_time() - started
+    return {"steps": budget.steps, "seconds": seconds, "return": evaluate_policy(model, name).mean}
+
+
+def kept_or_measured(name: str, method: str, seed: int) -> dict[str, Any]:
+    key = [name, method, seed, TRIALS[name].steps]
+    with results_path("control.jsonl").open("a+") as file:
+        file.seek(0)
+        run = next((run for run in map(json.loads, file) if run["key"] == key), None)
+        if run is None:
+            run = {"key": key, **measure(name, method, seed)}
+            print(json.dumps(run), file=file)
+    return run
+
+
+def rows(names: list[str], methods: list[str]) -> Iterator[list[str]]:
+    for name in names:
+        trial = TRIALS[name]
+        for method in methods:
+            runs = [kept_or_measured(name, method, seed) for seed in range(trial.seeds)]
+            returns = [run["return"] for run in runs]
+            yield [
+                f"{name} ({trial.goal})",
+                method,
+                f"{statistics.mean(run['steps'] for run in runs) / 1e6:.2f}",
+                ", ".join(f"{earned:.1f}" for earned in returns),
+                f"{sum(earned >= trial.goal for earned in returns)} of {len(runs)}",
+                f"{max(run['seconds'] for run in runs):.0f}",
+            ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("environments", nargs="*", default=list(TRIALS), help=", ".join(TRIALS))
+    parser.add_argument("--method", choices=METHODS, help="only this one")
+    given = parser.parse_args()
+    if unknown := set(given.environments) - set(TRIALS):
+        parser.error(f"unknown environment {unknown.pop()}; choose from {', '.join(TRIALS)}")
+    torch.set_num_threads(1)
+    header = ["environment (goal)", "method", "million steps", "return for each seed", "reached"]
+    methods = [given.method] if given.method else list(METHODS)
+    print_table([*header, "most CPU seconds"], rows(given.environments, methods))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What every other part may use: trees of tensors, files, memory, seeds, extras and checks."""

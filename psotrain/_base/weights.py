@@ -1,0 +1,101 @@
+"""The trainable parameters of a model, as one flat vector."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from psotrain._base.scratch import Scratch
+
+
+class Weights:
+    """Maps positions to parameters and back, in the order given. A tied weight counts once."""
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        trainable = [parameter for parameter in parameters if parameter.requires_grad]
+        _check(trainable)
+        # Two Parameter objects can be views of the same memory, such as a weight's transpose.
+        distinct: dict[tuple[int, int], Tensor] = {}
+        for parameter in trainable:
+            distinct.setdefault((parameter.data_ptr(), parameter.numel()), parameter)
+        self.parameters = list(distinct.values())
+        self.aliased = len(distinct) < len(set(trainable)) or _overlap(self.parameters)
+        self.sizes = [parameter.numel() for parameter in self.parameters]
+        starts = itertools.accumulate(self.sizes, initial=0)
+        self.offsets = dict(zip(self.parameters, starts, strict=False))
+        self.count = sum(self.sizes)
+        self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
+        self._scratch = Scratch(1)
+
+    def _flat_views(self) -> list[Tensor] | None:
+        """None unless all are contiguous. Made anew when a parameter's `.data` is replaced."""
+        key = tuple([parameter.data_ptr() for parameter in self.parameters])
+        return self._scratch.get(key, _flatten, self.parameters)
+
+    def read(self) -> Tensor:
+        return torch.cat(self._flat_views() or [p.detach().reshape(-1) for p in self.parameters])
+
+    def write(self, position: Tensor) -> None:
+        if (views := self._flat_views()) and position.dtype == views[0].dtype:
+            torch.split_with_sizes_copy(position, self.sizes, out=views)
+            return
+        for parameter, values in zip(self.parameters, self.split(position), strict=True):
+            parameter.detach().copy_(values)
+
+    def split(self, positions: Tensor) -> list[Tensor]:
+        """Views of (..., count) positions, one of shape (..., *shape) for each parameter."""
+        lead, parts = positions.shape[:-1], positions.split_with_sizes(self.sizes, -1)
+        return [part.view(lead + p.shape) for part, p in zip(parts, self.parameters, strict=True)]
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Put the present values back afterwards, whatever happens."""
+        before = self.read()
+        try:
+            yield
+        finally:
+            self.write(before)
+
+    def scale(self) -> Tensor:
+        """1/sqrt(fan-in) of each weight's layer, (count,)."""
+        scales, layer = [], None
+        for parameter in self.parameters:
+            if parameter.ndim > 1:
+                layer = parameter
+            is_bias = layer is not None and parameter.shape == layer.shape[:1]
+            owner = layer if is_bias and layer is not None else parameter
+            fan_in = owner.shape[1:].numel() if owner.ndim > 1 else owner.numel()
+            scales.append(max(1, fan_in) ** -0.5)
+        return self._per_weight(scales)
+
+    def matrices(self) -> Tensor:
+        """1 for weights of matrices and kernels, 0 for biases and gains; (count,)."""
+        return self._per_weight([float(parameter.ndim > 1) for parameter in self.parameters])
+
+    def _per_weight(self, values: list[float]) -> Tensor:
+        repeated = torch.tensor(values).repeat_interleave(torch.tensor(self.sizes))
+        return repeated.to(self.device, self.dtype)
+
+
+def _flatten(parameters: list[Tensor]) -> list[Tensor] | None:
+    contiguous = all(parameter.is_contiguous() for parameter in parameters)
+    return [parameter.detach().view(-1) for parameter in parameters] if contiguous else None
+
+
+def _check(parameters: list[Tensor]) -> None:
+    if any(torch.nn.parameter.is_lazy(parameter) for parameter in parameters):
+        raise ValueError("the model has lazy parameters; call it once on some data first")
+    if not sum(parameter.numel() for parameter in parameters):
+        raise ValueError("there are no trainable parameters: none has requires_grad=True")
+    kinds = sorted({f"{parameter.dtype} on {parameter.device}" for parameter in parameters})
+    if len(kinds) > 1 or not parameters[0].is_floating_point():
+        raise ValueError(
+            f"trainable parameters must share one real dtype and one device; got {kinds}"
+        )
+
+
+def _overlap(parameters: list[Tensor]) -> bool:
+    spans = sorted((p.data_ptr(), p.data_ptr() + p.numel() * p.element_size()) for p in parameters)
+    return any(after[0] < before[1] for before, after in itertools.pairwise(spans))

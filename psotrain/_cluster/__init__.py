@@ -1,0 +1,1 @@
+"""The same scorers, in other processes."""

@@ -1,0 +1,130 @@
+"""Join the user's Ray or start a local one, and leave the process as it was."""
+
+import faulthandler
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
+from typing import Any
+
+from psotrain._base.extras import require
+
+_LOCAL_ENVIRONMENT = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Despite its name this holds on Linux too. Without it Ray replaces 127.0.0.1 by the address
+    # that faces a public DNS server, and listens on every interface.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+}
+
+
+def import_ray() -> ModuleType:
+    if ray := sys.modules.get("ray"):
+        return ray
+    with _process_kept():
+        return require("ray", "ray")
+
+
+class _Connection:
+    """Several pools may be open at once. If the first started Ray, the last shuts it down."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._users = 0
+        self._ours: str | None = None
+
+    @contextmanager
+    def use(self, cpus: int | None) -> Iterator[None]:
+        """`cpus` is the size of a local Ray, if one has to be started."""
+        with self._lock:
+            if session() is None:
+                _connect(cpus)
+                self._ours = session()
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users and self._ours is not None and self._ours == session():
+                    with _process_kept():
+                        import_ray().shutdown()
+
+
+connected = _Connection().use
+
+
+def session() -> str | None:
+    """What tells the present connection to Ray from an earlier one; None without one."""
+    ray = import_ray()
+    if not ray.is_initialized():
+        return None
+    context = ray.get_runtime_context()
+    return f"{context.get_node_id()} {context.get_job_id()}"
+
+
+def _connect(cpus: int | None) -> None:
+    ray = import_ray()
+    with _process_kept(), ExitStack() as stack:
+        # With configure_logging=False Ray would drop the handlers of its logger.
+        logger = logging.getLogger("ray")
+        stack.callback(logger.setLevel, logger.level)
+        quiet = {"logging_level": logging.WARNING, "logging_format": None}
+        for handler in logger.handlers:
+            stack.callback(handler.setFormatter, handler.formatter)
+        if os.environ.get("RAY_ADDRESS", "local") not in ("", "local"):
+            ray.init(**quiet)
+            return
+        os.environ.update(_LOCAL_ENVIRONMENT)
+        stack.enter_context(_replaced(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False))
+        # Even with the dashboard and usage statistics off, this server asks the metadata
+        # addresses of three clouds where it runs. Ray has no option to leave it out.
+        stack.enter_context(_replaced(ray._private.node.Node, "start_api_server", _skip))
+        ray.init(
+            address="local",
+            num_cpus=cpus,
+            # On a machine with TPUs, detecting them would ask a metadata address too.
+            resources={"TPU": 0},
+            include_dashboard=False,
+            _node_ip_address="127.0.0.1",
+            **quiet,
+        )
+
+
+def _skip(*arguments: Any, **keywords: Any) -> None:
+    return None
+
+
+@contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+@contextmanager
+def _process_kept() -> Iterator[None]:
+    """Undo what importing, starting and stopping Ray do to the process."""
+    environment, hook, factory = dict(os.environ), sys.excepthook, logging.getLogRecordFactory()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    traced_faults = faulthandler.is_enabled()
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
+        sys.excepthook = hook
+        logging.setLogRecordFactory(factory)
+        if not traced_faults:
+            faulthandler.disable()
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in handlers.items():
+                if handler is not None:
+                    signal.signal(number, handler)

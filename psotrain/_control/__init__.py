@@ -1,0 +1,1 @@
+"""Policies for Gymnasium environments: episodes, input statistics, the search and its GIF."""

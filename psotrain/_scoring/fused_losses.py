@@ -1,0 +1,121 @@
+"""Quick forms of cross-entropy and squared error, for outputs laid out (n, outputs, rows)."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from psotrain._base.scratch import Scratch
+from psotrain._recording.tape import Slot, Tape
+
+_LOG2_E = math.log2(math.e)
+
+
+class RowWeighted:
+    """A loss of `torch.nn.functional` whose target is a pair (y, row weights)."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, output: Tensor, target: tuple[Tensor, Tensor]) -> Tensor:
+        y, weight = target
+        losses = getattr(F, self.name)(output, y, reduction="none").reshape(len(y), -1).mean(1)
+        return (losses * weight).sum() / weight.sum().clamp(min=torch.finfo(weight.dtype).tiny)
+
+
+class Form(NamedTuple):
+    #: "cross_entropy", "nll_loss" or "mse_loss".
+    name: str
+    class_weights: Tensor | None = None
+
+
+def recognise(function: Any, tape: Tape, output: Any, target: Any, value: Tensor) -> Form | None:
+    """The form of a loss whose recording is one plain call of a known torch loss."""
+    if isinstance(function, RowWeighted):
+        return Form(function.name) if function.name in ("cross_entropy", "mse_loss") else None
+    if not (torch.is_tensor(output) and torch.is_tensor(target) and len(tape.calls) == 1):
+        return None
+    call = tape.calls[0]
+    options = dict(call.kwargs)
+    weight = options.pop("weight", None)
+    plain: dict[str, Any] = {"size_average": None, "reduce": None, "reduction": "mean"}
+    plain |= {"ignore_index": -100, "label_smoothing": 0.0}
+    if (
+        call.args != (Slot(tape.slot(output)), Slot(tape.slot(target)))
+        or call.outputs != [tape.slot(value)]
+        or any(plain.get(name, ...) != option for name, option in options.items())
+    ):
+        return None
+    if call.function is F.mse_loss and weight is None and output.shape == target.shape:
+        return Form(call.name)
+    if call.function in (F.cross_entropy, F.nll_loss) and (output.ndim, target.ndim) == (2, 1):
+        return Form(call.name, None if weight is None else tape.values[weight.index])
+    return None
+
+
+class CrossEntropy:
+    def __init__(self, labels: Tensor, share: Tensor) -> None:
+        self._labels, self._share, self._minus_share = labels, share, -share
+        self._scratch = Scratch()
+
+    def __call__(self, logits: Tensor) -> Tensor:
+        """(n, classes, rows) to (n,)."""
+        count = logits.shape[0]
+        index, picked, matrix = self._scratch.get(count, self._room, count)
+        torch.gather(logits.log_softmax(1), 1, index, out=picked)
+        return torch.mv(matrix, self._minus_share)
+
+    def _room(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        matrix = self._share.new_empty(count, len(self._labels))
+        return self._labels.expand(count, 1, -1), matrix.unsqueeze(1), matrix
+
+    def shifted(self, base: Tensor, columns: Tensor, change: Tensor, parts: list[slice]) -> Tensor:
+        """The losses of `base + columns[u] * change[u, k]`, for each unit u and candidate k.
+
+        base (classes, rows), columns (units, classes), change (units, k, rows) give (units, k).
+        Each of `parts` is a chunk of units. This can overflow to infinity, and the
+        caller must then use the plain form.
+        """
+        # Measured from the true class, a row's loss is log(sum(exp(margins))).
+        margins = (base - base.gather(0, self._labels[None])).mul_(_LOG2_E)
+        columns = columns * _LOG2_E
+        own, sums = columns.index_select(1, self._labels), torch.empty_like(change)
+        for part in parts:
+            slopes = columns[part, None, :, None] - own[part, None, None]
+            terms = torch.addcmul(margins, slopes, change[part, :, None])
+            torch.sum(terms.exp2_(), 2, out=sums[part])
+        return sums.log_() @ self._share
+
+
+class SquaredError:
+    def __init__(self, target: Tensor, share: Tensor) -> None:
+        self._target, self._share = target.T.contiguous(), share / target.shape[1]
+
+    def __call__(self, outputs: Tensor) -> Tensor:
+        """(n, outputs, rows) to (n,). Overwrites `outputs`."""
+        return (outputs.sub_(self._target).square_() @ self._share).sum(1)
+
+    def shifted(self, base: Tensor, columns: Tensor, change: Tensor, parts: list[slice]) -> Tensor:
+        """As `CrossEntropy.shifted`, by multiplying out the square."""
+        error = base - self._target
+        linear, square = 2 * columns @ error, columns.square().sum(1)
+        growth = torch.addcmul(linear[:, None], square[:, None, None], change).mul_(change)
+        return growth @ self._share + (error.square() @ self._share).sum()
+
+
+def bind(form: Form, target: Any, outputs: int, like: Tensor) -> CrossEntropy | SquaredError | None:
+    """The quick form for one batch, or None if its targets need the loss's own care."""
+    rows = len(like)
+    y, weight = target if isinstance(target, tuple | list) else (target, like.new_ones(rows))
+    if like.dtype.itemsize < 4 or len(y) != rows:
+        return None
+    if form.name == "mse_loss":
+        if y.numel() != rows * outputs:
+            return None
+        return SquaredError(y.reshape(rows, outputs).to(like.dtype), weight / weight.sum())
+    if y.dtype != torch.long or y.ndim != 1 or bool(((y < 0) | (y >= outputs)).any()):
+        return None
+    weight = weight if form.class_weights is None else form.class_weights[y].to(like.dtype)
+    return CrossEntropy(y, weight / weight.sum())

@@ -1,0 +1,336 @@
+"""Policies for Gymnasium environments, held against a plain Gymnasium loop."""
+
+import json
+import math
+import statistics
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from PIL import Image
+from safetensors.torch import load_file
+from torch import nn
+from typer.testing import CliRunner
+
+from psotrain._cli import app
+from psotrain.control import evaluate_policy, train_policy
+
+STORED = Path(__file__).parents[1] / "stored" / "policy-1"
+SMALL = {"particles": 6, "validation_episodes": 3, "seed": 0}
+
+
+class Echo(gym.Env):
+    """Pays for an action near a number that it shows far from 0, and faintly.
+
+    An episode terminates after 2 to 5 steps, or is truncated after 4. `log` gets its record.
+    """
+
+    observation_space = Box(-np.inf, np.inf, (2,))
+    action_space = Box(10, 30, (1,))
+
+    def __init__(self, log=None, **spaces):
+        self.log, self.open = [] if log is None else log, True
+        vars(self).update(spaces)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.length = self.np_random.integers(2, 6)
+        self.record = {"seed": seed, "actions": [], "return": 0.0, "ended": False, "copy": self}
+        self.log.append(self.record)
+        return self.show(), {}
+
+    def show(self):
+        self.wanted = self.np_random.uniform(-1, 1)
+        return np.resize(np.float32([5 + self.wanted / 100, 7]), self.observation_space.shape)
+
+    def step(self, action):
+        assert not self.record["ended"], "stepped after the end"
+        assert self.action_space.contains(action)
+        reward = -abs(20 + 8 * self.wanted - float(np.sum(action)))
+        self.record["actions"].append(action)
+        self.record["return"] += reward
+        steps = len(self.record["actions"])
+        terminated, truncated = steps == self.length, steps == 4
+        self.record["ended"] = terminated or truncated
+        return self.show(), reward, terminated, truncated, {}
+
+    def close(self):
+        self.open = False
+
+
+class Skip(nn.Module):
+    def __init__(self, branching=False):
+        super().__init__()
+        self.inner, self.outer, self.branching = nn.Linear(2, 2), nn.Linear(2, 1), branching
+
+    def forward(self, x):
+        if self.branching and x[0, 0] > 5:
+            x = x / 2
+        return 20 + self.outer(x - 6 + self.inner(x - 6).tanh())
+
+
+def dense(inputs=2, outputs=1):
+    return nn.Sequential(nn.Linear(inputs, 4), nn.Tanh(), nn.Linear(4, outputs))
+
+
+def weights(model):
+    return nn.utils.parameters_to_vector(model.parameters()).detach().clone()
+
+
+def plain_return(model, environment, seed):
+    observation, _ = environment.reset(seed=seed)
+    space, total, ended = environment.action_space, 0.0, False
+    while not ended:
+        with torch.no_grad():
+            output = model(torch.as_tensor(observation).to(weights(model))[None])[0].numpy()
+        if isinstance(space, Discrete):
+            action = space.start + output.argmax()
+        else:
+            action = output.clip(space.low, space.high).astype(space.dtype)
+        observation, reward, terminated, truncated, _ = environment.step(action)
+        total, ended = total + reward, terminated or truncated
+    return total
+
+
+@pytest.fixture(autouse=True)
+def same_models():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
+@pytest.mark.parametrize(
+    ("build", "spaces"),
+    [
+        (dense, {}),
+        (lambda: dense().double(), {}),
+        (Skip, {}),
+        (lambda: Skip(branching=True), {}),
+        (lambda: dense(2, 5), {"action_space": Discrete(5, start=18)}),
+        (lambda: nn.Sequential(nn.Flatten(), *dense(6)), {"observation_space": Box(0, 9, (3, 2))}),
+    ],
+    ids=["dense", "float64", "skip", "branching", "discrete", "matrix"],
+)
+def test_each_particle_earns_what_it_would_in_a_plain_loop(build, spaces):
+    model, log = build(), []
+    # With init_range the recorded positions are the model's own weights.
+    options = {"init_range": (-3, 3), "record_positions": True, "iterations": 1, "episodes": 2}
+    result = train_policy(model, lambda: Echo(log, **spaces), method="classic", **options, **SMALL)
+    played = log[-3 - 6 * 2 : -3]
+    assert len({len(episode["actions"]) for episode in log}) > 1
+    for index, episode in enumerate(played):
+        position = result.history["positions"][0][index // 2]
+        nn.utils.vector_to_parameters(position, model.parameters())
+        expected = plain_return(model, Echo(**spaces), episode["seed"])
+        assert episode["return"] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["classic", "cooperative"])
+@pytest.mark.parametrize("iterations", [0, 1, 12])
+def test_the_loss_is_that_of_the_model_on_the_validation_episodes(method, iterations):
+    model, log = dense(), []
+    result = train_policy(model, lambda: Echo(log), method=method, iterations=iterations, **SMALL)
+    returns = [plain_return(model, Echo(), episode["seed"]) for episode in log[-3:]]
+    assert result.loss == pytest.approx(-statistics.mean(returns), abs=0.01)
+    assert torch.equal(result.position, weights(model))
+
+
+@pytest.mark.parametrize("method", ["classic", "cooperative"])
+def test_particles_and_their_bests_share_a_new_episode_each_iteration(method):
+    log, marks = [], []
+    options = {"iterations": 3, "callbacks": [lambda _: marks.append(len(log))], **SMALL}
+    train_policy(dense(), lambda: Echo(log), method=method, **options)
+    second, third = ([each["seed"] for each in log[a:b]] for a, b in (marks[:2], marks[1:]))
+    assert second == second[:1] * 12
+    assert third == third[:1] * 12
+    assert second != third
+
+
+def test_episodes_are_counted_played_to_their_end_and_never_those_of_the_test():
+    log = []
+    result = train_policy(dense(), lambda: Echo(log), iterations=12, **SMALL)
+    random_play = 8
+    assert result.evaluations == len(log) - random_play
+    assert all(episode["ended"] and not episode["copy"].open for episode in log)
+    assert {len(episode["actions"]) for episode in log} == {2, 3, 4}
+    assert min(episode["seed"] for episode in log) >= 2**30
+
+
+def test_scaling_is_folded_into_the_model():
+    model = dense()
+    layers = list(model.modules())
+    train_policy(model, Echo, iterations=100, turbulence=0.2, seed=0)
+    assert list(model.modules()) == layers
+    # The best constant action earns about -13.
+    assert statistics.mean(plain_return(model, Echo(), seed) for seed in range(30)) > -4
+
+
+def test_a_policy_trained_on_cartpole_balances_it_in_a_plain_loop():
+    model = dense(4, 2)
+    result = train_policy(model, "CartPole-v1", target_loss=-500, validation_episodes=8, seed=0)
+    returns = [plain_return(model, gym.make("CartPole-v1"), seed) for seed in range(5)]
+    assert result.stop_reason == "target_loss"
+    assert statistics.mean(returns) > 400
+
+
+def test_evaluation_agrees_with_a_vector_environment_that_resets_itself():
+    model, vector = dense(4, 2), gym.make_vec("CartPole-v1", 6, vectorization_mode="sync")
+    observations, _ = vector.reset(seed=40)
+    returns, playing = np.zeros(6), np.ones(6, dtype=bool)
+    while playing.any():
+        actions = model(torch.from_numpy(observations)).argmax(1).numpy()
+        observations, rewards, terminated, truncated, _ = vector.step(actions)
+        returns += rewards * playing
+        playing &= ~(terminated | truncated)
+    evaluation = evaluate_policy(model, "CartPole-v1", episodes=6, seed=40)
+    assert len(set(returns)) > 1
+    assert evaluation.returns == returns.tolist()
+    assert (evaluation.mean, evaluation.std) == pytest.approx((returns.mean(), returns.std()))
+
+
+def test_more_episodes_than_are_played_at_once():
+    model = Skip()
+    expected = [plain_return(model, Echo(), seed) for seed in range(300)]
+    assert evaluate_policy(model, Echo, episodes=300).returns == pytest.approx(expected)
+
+
+def test_a_good_policy_does_not_get_worse():
+    model = nn.Linear(2, 1)
+    model.weight.data, model.bias.data = torch.tensor([[800.0, 0.0]]), torch.tensor([-3980.0])
+    assert train_policy(model, Echo, iterations=6, **SMALL).loss < 0.01
+
+
+def test_frozen_weights_the_mode_and_the_global_generator_are_left_alone():
+    model = nn.Sequential(nn.Linear(2, 4).requires_grad_(False), nn.Dropout(), nn.Linear(4, 1))
+    frozen, generator = weights(model[0]), torch.get_rng_state()
+    train_policy(model, Echo, iterations=5, **SMALL)
+    assert torch.equal(weights(model[0]), frozen)
+    assert torch.equal(torch.get_rng_state(), generator)
+    assert model[1].training
+
+
+def test_bounds_hold_for_the_weights_of_the_model():
+    model = dense()
+    train_policy(model, Echo, bounds=(-0.25, 0.25), iterations=5, **SMALL)
+    assert weights(model).abs().max() <= 0.25
+
+
+def test_maximize_changes_only_the_sign_of_the_loss():
+    first, second = dense(), dense()
+    second.load_state_dict(first.state_dict())
+    low = train_policy(first, Echo, iterations=10, **SMALL)
+    high = train_policy(second, Echo, iterations=10, maximize=True, **SMALL)
+    assert high.loss == -low.loss
+    assert torch.equal(high.position, low.position)
+
+
+def test_rewards_that_are_not_finite_rank_last():
+    def spoilt(share):
+        spoil = gym.wrappers.TransformReward
+        return lambda: spoil(Echo(), lambda reward: math.nan if reward < -share else reward)
+
+    assert math.isfinite(train_policy(dense(), spoilt(12), iterations=20, **SMALL).loss)
+    before = weights(model := dense())
+    with pytest.raises(ValueError, match="NaN or infinite for every particle"):
+        train_policy(model, spoilt(-1), iterations=12, **SMALL)
+    assert torch.equal(weights(model), before)
+
+
+@pytest.mark.parametrize("method", ["classic", "cooperative"])
+def test_a_resumed_run_equals_one_that_never_stopped(method, tmp_path):
+    def train(iterations, **options):
+        torch.manual_seed(0)
+        return train_policy(dense(), Echo, method=method, iterations=iterations, **SMALL | options)
+
+    whole = train(23)
+    train(13, checkpoint=tmp_path / "run")
+    resumed = train(23, checkpoint=tmp_path / "run", resume=True, seed=None)
+    assert torch.equal(resumed.position, whole.position)
+    assert resumed.evaluations == whole.evaluations
+    for name in ("loss", "diversity"):
+        assert resumed.history[name] == whole.history[name]
+
+
+def test_a_checkpoint_of_another_task_is_refused(tmp_path):
+    options = {"iterations": 1, "checkpoint": tmp_path / "run", "resume": True, **SMALL}
+    train_policy(dense(), Echo, **options)
+    with pytest.raises(ValueError, match=r"checkpoint is of 17 weights.*run is of 3 weights"):
+        train_policy(nn.Linear(2, 1), Echo, **options)
+    with pytest.raises(ValueError, match=r"episodes=1.*episodes=2"):
+        train_policy(dense(), Echo, episodes=2, **options)
+
+
+@pytest.mark.parametrize("door", [train_policy, evaluate_policy])
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"environment": "CartPol-v1"}, ValueError, "Did you mean: `CartPole`"),
+        ({"environment": Echo()}, TypeError, "or a function that returns one new"),
+        ({"environment": lambda: None}, TypeError, "a function that returns None"),
+        ({"environment": lambda one=Echo(): one}, ValueError, "the same object twice"),  # noqa: B008
+        ({"environment": "FrozenLake-v1"}, ValueError, "FlattenObservation"),
+        ({"environment": lambda: Echo(action_space=MultiDiscrete([2]))}, ValueError, "or Box"),
+        ({"model": nn.Linear(3, 1)}, ValueError, r"observations \(n, 2\) to \(n, 1\).*raised"),
+        ({"model": nn.Linear(2, 3)}, ValueError, r"returned \(1, 3\)"),
+        ({"model": nn.LSTM(2, 1)}, ValueError, "returned a tuple"),
+        ({"model": torch.tanh}, TypeError, "must be a torch.nn.Module"),
+        ({"episodes": 0}, ValueError, "episodes must be a whole number of at least 1; got 0"),
+        ({"seed": -1}, ValueError, "seed must be"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(door, change, error, message):
+    with pytest.raises(error, match=message):
+        door(**{"model": dense(), "environment": Echo} | change)
+
+
+def test_an_episode_that_never_ends_is_refused(monkeypatch):
+    class Endless(Echo):
+        def step(self, action):
+            return np.zeros(2), 0.0, False, False, {}
+
+    monkeypatch.setattr("psotrain._control.episodes._MOST_STEPS", 50)
+    with pytest.raises(ValueError, match="TimeLimit"):
+        evaluate_policy(nn.Linear(2, 1), Endless, episodes=1)
+
+
+def test_a_frozen_model_can_be_evaluated():
+    model = Skip().requires_grad_(False)
+    assert evaluate_policy(model, Echo, episodes=1).mean == plain_return(model, Echo(), 0)
+
+
+def command(*arguments):
+    return CliRunner().invoke(app, ["control", *map(str, arguments)], catch_exceptions=False)
+
+
+def saved_policy(folder):
+    record = json.loads((folder / "run.json").read_text())
+    inputs, hidden, outputs = record["network"]["sizes"]
+    model = nn.Sequential(nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, outputs))
+    model.load_state_dict(load_file(folder / "weights.safetensors"))
+    return record, model
+
+
+def test_the_command_films_the_first_test_episode_at_true_speed(tmp_path):
+    gif = tmp_path / "pole.gif"
+    done = command("CartPole-v1", "--iterations", 0, "--out", tmp_path, "--gif", gif)
+    steps = plain_return(saved_policy(tmp_path)[1], gym.make("CartPole-v1"), 0)
+    assert f"an episode with a return of {steps:.1f}" in done.stderr
+    with Image.open(gif) as film:
+        assert (film.n_frames, film.info["duration"]) == (math.ceil(steps / 2), 40)
+
+
+def test_a_gif_that_cannot_be_made_is_refused_before_training(tmp_path, monkeypatch):
+    monkeypatch.setitem(gym.registry, "Echo-v0", gym.envs.registration.EnvSpec("Echo-v0", Echo))
+    done = command("Echo-v0", "--out", tmp_path, "--gif", tmp_path / "echo.gif")
+    assert done.exit_code == 2
+    assert "needs the render mode 'rgb_array'" in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_policy_saved_in_version_1_still_plays():
+    record, model = saved_policy(STORED)
+    assert (record["format"], record["version"]) == ("psotrain run", 1)
+    assert plain_return(model, gym.make(record["source"]), 0) == 500
