@@ -5,7 +5,7 @@ import secrets
 import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import nn
@@ -20,7 +20,10 @@ from psotrain._control.policies import Policies
 from psotrain._control.search import PolicySearch, sample_observations
 from psotrain._run.loop import run
 from psotrain._run.result import Result
-from psotrain._settings import SettingsAndLimits, spelt_out, split_options
+from psotrain._settings.keywords import split_options
+from psotrain._settings.limits import Limits
+from psotrain._settings.record import spelt_out
+from psotrain._settings.swarm import Settings
 
 __all__ = ["Evaluation", "evaluate_policy", "train_policy"]
 
@@ -40,14 +43,14 @@ class Evaluation:
     returns: list[float] = field(repr=False)
 
 
-@spelt_out
+@spelt_out(Settings, Limits)
 def train_policy(
     model: nn.Module,
     environment: Environment,
     *,
     episodes: int = 1,
     validation_episodes: int = 32,
-    **options: Unpack[SettingsAndLimits],
+    **options: Any,
 ) -> Result:
     """Train `model` to earn a high return, and leave the best weights in it.
 
@@ -70,18 +73,18 @@ def train_policy(
     """
     started = time.perf_counter()
     given, limits = split_options(options)
-    given.setdefault("seed", secrets.randbits(62))
+    seed = secrets.randbits(62) if given.seed is None else given.seed
     counts = _count("episodes", episodes), _count("validation_episodes", validation_episodes)
     present, task = Weights(_module(model).parameters()).read(), Task(environment)
     with ExitStack() as stack:
         arena = stack.enter_context(closing(Arena(task)))
-        observations = sample_observations(arena, given["seed"], present)
+        observations = sample_observations(arena, seed, present)
         policies = Policies(model, observations[:4].clone(), task.outputs)
         play: Any = EpisodeScorer(arena, policies).score
-        if given.get("backend") == "ray":
-            pool = Pool(EpisodeScorer(Arena(task), policies), given.get("workers"))
+        if given.backend == "ray":
+            pool = Pool(EpisodeScorer(Arena(task), policies), given.workers)
             play = functools.partial(score_remotely, stack.enter_context(closing(pool)))
-        search = PolicySearch(task, policies, play, observations, counts, given)
+        search = PolicySearch(task, policies, play, observations, counts, given.given(seed=seed))
         return run(search, limits, started)[0]
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from experiments.shared import paper, statistics
 from experiments.shared.report import print_table
 from psotrain import Swarm
-from psotrain._settings import TopologyName
+from psotrain._settings.swarm import TopologyName
 
 RUNS = 10
 SIZES = (4, 4, 3)

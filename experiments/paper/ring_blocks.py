@@ -13,7 +13,7 @@ from torch import Tensor
 from experiments.shared import paper
 from experiments.shared.report import new_figure, print_table, save_figure
 from psotrain import Swarm
-from psotrain._settings import TopologyName
+from psotrain._settings.swarm import TopologyName
 
 TRIALS = 200
 SAME_REGION = 0.8

@@ -92,11 +92,11 @@ def beside_peers() -> Iterator[list[str]]:
             "EvoX": peers.evox(load.model(), LOSS, load.particles, 1.0),
             "compiled": peers.evox(load.model(), LOSS, load.particles, 1.0, compiled=True),
         }
-        entrants = {name: load.iteration(peer) for name, peer in peers.items()}
+        entrants = {name: load.iteration(peer) for name, peer in others.items()}
         entrants["ours"] = load.iteration(load.trainer())
         times = race(entrants | ({"floor": products(load)} if load.sizes else {}))
         ours, floor = times["ours"], times.get("floor")
-        cells = [f"{times[name]:,.0f} ({times[name] / ours:.1f}x)" for name in peers]
+        cells = [f"{times[name]:,.0f} ({times[name] / ours:.1f}x)" for name in others]
         yield [str(load), f"{ours:,.0f}", *cells, "" if floor is None else f"{floor:,.0f}"]
 
 

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any, get_args
 
 from psotrain._base import checks as c
-from psotrain._settings import Limits, Settings, check_limits, check_settings
+from psotrain._settings.keywords import check_limits, check_settings
+from psotrain._settings.limits import Limits
+from psotrain._settings.swarm import Settings
 from psotrain._tables.options import DateOrder, DecimalMark, ReadOptions
 
 Options = dict[str, Any]
@@ -15,9 +17,9 @@ Checks = Mapping[str, c.Check]
 
 _VERSION = 1
 # Each command knows which way is better.
-_SETTINGS = frozenset(Settings.__annotations__) - {"maximize"}
+_SETTINGS = frozenset(Settings.keywords()) - {"maximize"}
 # The commands fill the others themselves, from --out and --resume.
-LIMITS = frozenset(Limits.__annotations__) - {
+LIMITS = frozenset(Limits.keywords()) - {
     "callbacks",
     "checkpoint",
     "resume",
@@ -92,11 +94,12 @@ def _read_config(path: Path, own: Checks) -> Options:
 
 
 def settings_of(options: Options) -> dict[str, Any]:
-    return check_settings({name: options[name] for name in options if name in _SETTINGS})
+    given = {name: options[name] for name in options if name in _SETTINGS}
+    return dict(check_settings(given).explicit)
 
 
 def limits_of(options: Options) -> dict[str, Any]:
-    return check_limits({name: options[name] for name in options if name in LIMITS})
+    return dict(check_limits({name: options[name] for name in options if name in LIMITS}).explicit)
 
 
 def reading_of(options: Options) -> ReadOptions:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,18 @@ from psotrain._control.episodes import Arena
 from psotrain._control.input_statistics import Standard, Units, action_units, input_units
 from psotrain._control.policies import Policies
 from psotrain._run.search import DefaultStop, Report, to_numpy
-from psotrain._settings import choose_method
-from psotrain._swarm.cooperative import fading
+from psotrain._settings.swarm import Settings, choose_method
+from psotrain._swarm.cooperative import ONE_BLOCK, fading
 from psotrain._swarm.methods import build_method, check_state, method_state
 
 #: From positions (n, weights) and a seed for each (n,) to returns (n,).
 Play = Callable[[Tensor, Tensor], Tensor]
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
+_DEFAULTS: dict[str, Settings] = {
     # Many iterations of a small swarm learn more from the same episodes than few of a large one.
     # With less turbulence, policies settle for the first habit that pays, such as standing still.
-    "cooperative": {"particles": 8, "turbulence": fading(2.0, 300), "rate": 0.15},
-    "classic": {"particles": 32, "topology": "ring"},
+    "cooperative": replace(ONE_BLOCK, particles=8, turbulence=fading(2.0, 300), rate=0.15),
+    "classic": Settings(particles=32, topology="ring"),
 }
 #: The swarm starts within this many times 1/sqrt(fan-in) of each weight.
 _SPREAD = 1.5
@@ -62,13 +63,13 @@ class PolicySearch:
         play: Play,
         observations: Tensor,
         counts: tuple[int, int],
-        given: dict[str, Any],
+        given: Settings,
     ) -> None:
         self._task, self._play, self._given, self._counts = task, play, given, counts
-        self._weights, self._seed = policies.weights, given["seed"]
+        self._weights, self._seed = policies.weights, given.seed or 0
         self._name = choose_method(given, "cooperative")
         # These settings speak of the model's own weights.
-        literal = {"bounds", "init_range", "integers"} & set(given)
+        literal = {"bounds", "init_range", "integers"} & set(given.explicit)
         self._chain = None if literal else policies.chain
         self._inputs = input_units(self._chain, observations)
         self.evaluations = np.zeros(1, dtype=np.int64)
@@ -80,11 +81,9 @@ class PolicySearch:
         """Make the method anew, around `start` in standard coordinates."""
         actions = action_units(*self._task.action_range())
         self._start, self._standard = start, Standard(self._chain, self._inputs, actions, start)
-        defaults = _DEFAULTS[self._name]
-        given = defaults | self._given if self._name == "cooperative" else self._given
         scale = _SPREAD * self._weights.scale()
         self.method, self.settings = build_method(
-            self._name, given, defaults, len(start), start, 1, scale
+            self._name, self._given, _DEFAULTS[self._name], len(start), start, 1, scale
         )
 
     def _begin(self) -> None:
@@ -102,12 +101,12 @@ class PolicySearch:
         self.evaluations += len(weights) * len(seeds)
         returns = self._play(weights.repeat_interleave(len(seeds), 0), seeds.repeat(len(weights)))
         mean = returns.view(len(weights), -1).mean(1).to(weights.device)
-        return mean if self.settings["maximize"] else -mean
+        return mean if self.settings.maximize else -mean
 
     def _reviewed(self, weights: Tensor) -> tuple[Tensor, float]:
         """The best on the validation episodes, of these and the weights kept so far."""
         losses = self._losses(weights, episode_seeds(self._counts[1], self._seed, _VALIDATION))
-        costs = to_numpy(-losses if self.settings["maximize"] else losses)
+        costs = to_numpy(-losses if self.settings.maximize else losses)
         costs[~np.isfinite(costs)] = math.inf
         if costs.min() < self._cost:
             return weights[costs.argmin()].clone(), float(costs.min())
@@ -156,7 +155,7 @@ class PolicySearch:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        check_state(state, {"method": self._name}, "task")
+        check_state(state, self._name, "task")
         saved = f"{len(state['kept']):,} weights in {state['task']}"
         if saved != (own := f"{self._weights.count:,} weights in {self._identity()}"):
             raise ValueError(

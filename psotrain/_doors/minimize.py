@@ -4,7 +4,7 @@ import functools
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Any, Unpack, overload
+from typing import Any, overload
 
 import torch
 from torch import Tensor
@@ -16,7 +16,10 @@ from psotrain._run.function_search import FunctionSearch
 from psotrain._run.loop import run
 from psotrain._run.result import Result
 from psotrain._scoring.function import FunctionScorer
-from psotrain._settings import SettingsAndLimits, choose_method, spelt_out, split_options
+from psotrain._settings.keywords import split_options
+from psotrain._settings.limits import Limits
+from psotrain._settings.record import spelt_out
+from psotrain._settings.swarm import Settings, choose_method
 from psotrain._swarm.methods import build_for_function
 
 
@@ -29,7 +32,7 @@ def minimize(
     runs: None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    **options: Unpack[SettingsAndLimits],
+    **options: Any,
 ) -> Result: ...
 
 
@@ -42,11 +45,11 @@ def minimize(
     runs: int,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    **options: Unpack[SettingsAndLimits],
+    **options: Any,
 ) -> list[Result]: ...
 
 
-@spelt_out
+@spelt_out(Settings, Limits)
 def minimize(
     function: Callable[[Tensor], Any],
     *,
@@ -55,7 +58,7 @@ def minimize(
     runs: int | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    **options: Unpack[SettingsAndLimits],
+    **options: Any,
 ) -> Result | list[Result]:
     """Find the lowest value of `function`, or the highest with `maximize=True`.
 
@@ -85,8 +88,8 @@ def minimize(
     method, settings = build_for_function(name, given, dimensions, count, dtype, device)
     with ExitStack() as stack:
         score: Callable[[Tensor], Tensor] = scorer.score
-        if settings["backend"] == "ray":
-            pool = stack.enter_context(closing(Pool(scorer, settings["workers"])))
+        if settings.backend == "ray":
+            pool = stack.enter_context(closing(Pool(scorer, settings.workers)))
             score = functools.partial(score_remotely, pool)
         results = run(FunctionSearch(score, method, settings), limits, started, runs is not None)
     return results[0] if runs is None else results

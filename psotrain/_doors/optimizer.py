@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +13,9 @@ from psotrain._base.weights import Weights
 from psotrain._run.groups import GroupSwarm
 from psotrain._scoring.closure import ClosureScorer, Experience
 from psotrain._scoring.model import Choice
-from psotrain._settings import Settings, check_settings, setting_names, spelt_out
+from psotrain._settings.keywords import check_settings
+from psotrain._settings.record import spelt_out
+from psotrain._settings.swarm import Settings
 
 _NO_CLOSURE = """PSO.step needs a closure, because a swarm scores many sets of weights:
 
@@ -46,21 +48,23 @@ class PSO(torch.optim.Optimizer):
     ([3.0, 3.0], 'vmap')
     """
 
-    @spelt_out
+    @spelt_out(Settings)
     def __init__(
         self,
         params: ParamsT,
         *,
         batched: bool | None = None,
         lr: float | None = None,
-        **settings: Unpack[Settings],
+        **settings: Any,
     ) -> None:
         check_settings(settings)
         if batched is not None:
             checks.checked("batched", batched, checks.flag)
         self._batched, self._experience = batched, Experience()
         self._swarms: list[GroupSwarm] = []
-        super().__init__(params, {"lr": lr or 0.0, **dict.fromkeys(setting_names()), **settings})
+        super().__init__(
+            params, {"lr": lr or 0.0, **dict.fromkeys(Settings.keywords()), **settings}
+        )
         self._all_weights()
 
     @property
@@ -76,14 +80,14 @@ class PSO(torch.optim.Optimizer):
         super().add_param_group(param_group)
         self._swarms.append(GroupSwarm())
 
-    def _settings(self, group: dict[str, Any], index: int) -> dict[str, Any]:
-        given = check_settings({name: group.get(name) for name in setting_names()})
-        if given.get("backend") == "ray":
+    def _settings(self, group: dict[str, Any], index: int) -> Settings:
+        given = check_settings({name: group.get(name) for name in Settings.keywords()})
+        if given.backend == "ray":
             raise ValueError("a closure cannot be sent to Ray workers; use PSOTrainer for that")
         first = self.param_groups[0] if self.param_groups else group
-        if given.get("maximize", False) != bool(first["maximize"]):
+        if given.maximize != bool(first["maximize"]):
             raise ValueError("maximize must be the same in every group, as they share one loss")
-        return given | {"seed": given["seed"] + index} if "seed" in given else given
+        return given if given.seed is None else given.given(seed=given.seed + index)
 
     def _all_weights(self) -> Weights:
         return Weights(parameter for group in self.param_groups for parameter in group["params"])

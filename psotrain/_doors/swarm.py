@@ -1,13 +1,15 @@
 """`Swarm`: ask and tell, for users who run the loop themselves."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from psotrain._base import checks
 from psotrain._scoring.function import to_losses
-from psotrain._settings import Settings, check_settings, spelt_out
+from psotrain._settings.keywords import check_settings
+from psotrain._settings.record import spelt_out
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.methods import build_for_function, check_state, method_state
 
@@ -30,7 +32,7 @@ class Swarm:
     [[1.0, 1.0]]
     """
 
-    @spelt_out
+    @spelt_out(Settings)
     def __init__(
         self,
         dimensions: int | None = None,
@@ -38,10 +40,10 @@ class Swarm:
         runs: int = 1,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
-        **settings: Unpack[Settings],
+        **settings: Any,
     ) -> None:
         given = check_settings(settings)
-        if given.get("method") == "cooperative" or given.get("backend") == "ray":
+        if given.method == "cooperative" or given.backend == "ray":
             raise ValueError(
                 "Swarm is the classic method and scores nothing itself; for "
                 "method='cooperative' or backend='ray' use minimize or PSOTrainer"
@@ -102,7 +104,7 @@ class Swarm:
         [inf, inf]
         """
         cost = self._core.best()[1][:, 0]
-        return -cost if self._core.settings["maximize"] else cost
+        return -cost if self._core.settings.maximize else cost
 
     @property
     def positions(self) -> Tensor:
@@ -169,5 +171,5 @@ class Swarm:
         >>> swarm.iterations
         0
         """
-        check_state(state, {"method": "classic"}, "swarm")
+        check_state(state, "classic", "swarm")
         self._method.load_state_dict(state)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,10 @@ from psotrain._run.loop import run
 from psotrain._run.result import Result
 from psotrain._run.training import Training
 from psotrain._scoring.model import Choice
-from psotrain._settings import Limits, Settings, check_limits, check_settings, spelt_out
+from psotrain._settings.keywords import check_limits, check_settings
+from psotrain._settings.limits import Limits
+from psotrain._settings.record import spelt_out
+from psotrain._settings.swarm import Settings
 
 
 class PSOTrainer:
@@ -39,14 +42,14 @@ class PSOTrainer:
     ([0, 1, 1, 0], 'classic', 'dense chain')
     """
 
-    @spelt_out
+    @spelt_out(Settings)
     def __init__(
         self,
         model: nn.Module,
         loss_fn: Callable[[Any, Any], Any],
         *,
         weight_decay: float = 0.0,
-        **settings: Unpack[Settings],
+        **settings: Any,
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
@@ -68,7 +71,7 @@ class PSOTrainer:
         """The scorer in use, with its `name` and the `reason` for it; None before any data."""
         return self._training.choice
 
-    @spelt_out
+    @spelt_out(Limits)
     def fit(
         self,
         X: Any,
@@ -76,7 +79,7 @@ class PSOTrainer:
         *,
         batch_size: int | None = None,
         validation: Any = None,
-        **limits: Unpack[Limits],
+        **limits: Any,
     ) -> Result:
         """Train until a limit is met, and leave the best weights in the model.
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, ClassVar, Self, Unpack
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -19,7 +19,9 @@ from psotrain._base.seeding import seeded
 from psotrain._doors.trainer import PSOTrainer
 from psotrain._estimators.metrics import MetricLoss, from_function
 from psotrain._run.result import Result
-from psotrain._settings import SwarmSettings, check_names, setting_names, spelt_out
+from psotrain._settings.keywords import check_names
+from psotrain._settings.record import spelt_out
+from psotrain._settings.swarm import SwarmSettings
 
 _ACTIVATIONS = {"identity": nn.Identity, "logistic": nn.Sigmoid, "tanh": nn.Tanh, "relu": nn.ReLU}
 _CHECKS: dict[str, c.Check] = {
@@ -46,7 +48,7 @@ class SwarmMLP(BaseEstimator):
 
     _metrics: ClassVar[dict[str, MetricLoss]]
 
-    @spelt_out
+    @spelt_out(SwarmSettings)
     def __init__(
         self,
         hidden_layer_sizes: int | Sequence[int] = (100,),
@@ -64,7 +66,7 @@ class SwarmMLP(BaseEstimator):
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
         verbose: bool = False,
-        **settings: Unpack[SwarmSettings],
+        **settings: Any,
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
@@ -81,8 +83,12 @@ class SwarmMLP(BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
         check_names(settings, SwarmSettings)
-        for name in setting_names(SwarmSettings):
+        for name in SwarmSettings.keywords():
             setattr(self, name, settings.get(name))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A setting that is newer than the pickle has its default.
+        super().__setstate__(dict.fromkeys(SwarmSettings.keywords()) | state)
 
     def _encode(self, y: np.ndarray, weight: np.ndarray, fresh: bool, classes: Any) -> np.ndarray:
         """Targets for the loss. If `fresh`, learn the encoding and set `_width`."""
@@ -164,7 +170,7 @@ class SwarmMLP(BaseEstimator):
                 1.0 if callable(self.metric) else self._spread,
             )
             phases = [*phases, tuning] if self._state is None and not partial else [tuning]
-        settings = {name: getattr(self, name) for name in setting_names(SwarmSettings)}
+        settings = {name: getattr(self, name) for name in SwarmSettings.keywords()}
         state, self.n_iter_ = self._state, 0
         for loss, with_weights, decay, unit in phases:
             trainer = PSOTrainer(network, loss, weight_decay=decay, seed=self._seed, **settings)

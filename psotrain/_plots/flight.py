@@ -12,7 +12,7 @@ from psotrain._base import checks
 from psotrain._base.extras import require
 from psotrain._plots.canvas import Run, box_around, drawable, grid, history_of, new_figure
 from psotrain._scoring.function import FunctionScorer
-from psotrain._settings import Ranges
+from psotrain._settings.swarm import Ranges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

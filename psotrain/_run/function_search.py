@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from psotrain._run.search import DefaultStop, Report, to_numpy
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.methods import Method, check_state, method_state
 
 
@@ -17,7 +18,7 @@ class FunctionSearch:
     validates = False
 
     def __init__(
-        self, score: Callable[[Tensor], Tensor], method: Method, settings: dict[str, Any]
+        self, score: Callable[[Tensor], Tensor], method: Method, settings: Settings
     ) -> None:
         self._score, self.method, self.settings = score, method, settings
         self._best = method.best()[0]
@@ -63,6 +64,6 @@ class FunctionSearch:
         return {**method_state(self.method), "best": self._best.clone(), "cost": self._cost.clone()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        check_state(state, {"method": self.method.name}, "best")
+        check_state(state, self.method.name, "best")
         self.method.load_state_dict(state)
         self._best, self._cost = state["best"].to(self._best), state["cost"].to(self._best.device)

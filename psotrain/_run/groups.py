@@ -9,6 +9,7 @@ from torch import Tensor
 
 from psotrain._base.weights import Weights
 from psotrain._run.step import offer
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.methods import (
     Method,
     build_for_weights,
@@ -25,27 +26,27 @@ _SAME_LOSS = 1e-5
 class GroupSwarm:
     def __init__(self, saved: dict[str, Any] | None = None) -> None:
         self._method: Method | None = None
-        self._given: dict[str, Any] = {}
+        self._given = Settings()
         self._held: Tensor | None = None
         self._held_cost = math.inf
         if saved is not None:
-            check_state(saved, {}, "weights_cost")
+            check_state(saved, "auto", "weights_cost")
             self._held, self._held_cost = saved["weights"], saved["weights_cost"]
         #: A state that waits for the next step, when the weights and settings are at hand.
         self._saved = saved
 
-    def ready(self, weights: Weights, given: dict[str, Any], total: int) -> Method:
+    def ready(self, weights: Weights, given: Settings, total: int) -> Method:
         """The method; built anew if the weights were changed from outside."""
         present = weights.read()
         if self._method is not None and given != self._given:
             self._saved = method_state(self._method)
         if self._held is None or not torch.equal(present, self._held.to(present)):
-            fresh = given if self._method is None else given | {"seed": self._method.random.seed()}
+            fresh = given if self._method is None else given.given(seed=self._method.random.seed())
             name = method_for_weights(given, total)
             self._method, _ = build_for_weights(name, fresh, present, weights.scale(), None)
             self._held, self._held_cost = present, math.inf
         elif self._saved is not None:
-            check_state(self._saved, given, "method")
+            check_state(self._saved, given.method, "method")
             self._method, _ = restore_for_weights(self._saved, given, present, weights.scale())
         self._saved, self._given = None, given
         assert self._method is not None

@@ -14,8 +14,8 @@ from psotrain._run.progress import Bar, wants_bar
 from psotrain._run.result import Result
 from psotrain._run.search import Report, Search
 from psotrain._run.stopping import Stopper
+from psotrain._settings.limits import Limits
 
-_CHECKPOINT_SECONDS = 60.0
 #: A run that has seen no finite loss in this many iterations is given up.
 _HOPELESS_AFTER = 1000
 NOTHING_FINITE = (
@@ -25,7 +25,7 @@ NOTHING_FINITE = (
 
 
 def run(
-    search: Search, limits: dict[str, Any], started: float | None = None, many: bool = False
+    search: Search, limits: Limits, started: float | None = None, many: bool = False
 ) -> list[Result]:
     """Advance `search` until each of its runs meets one of the checked `limits`.
 
@@ -36,22 +36,22 @@ def run(
 
 
 class _Run:
-    def __init__(self, search: Search, limits: dict[str, Any], started: float, many: bool) -> None:
-        if limits.get("resume") and "checkpoint" not in limits:
+    def __init__(self, search: Search, limits: Limits, started: float, many: bool) -> None:
+        if limits.resume and not limits.checkpoint:
             raise ValueError("resume=True needs checkpoint=, the file to go on from")
         self.search, self.limits, self.started, self.many = search, limits, started, many
-        self.sign = -1 if search.settings["maximize"] else 1
+        self.sign = -1 if search.settings.maximize else 1
         self.stopper = Stopper(limits, search.default_stop, search.runs, self.sign)
         names = ["loss", "evaluations", "time", "diversity"]
         names += ["validation_loss"] * search.validates
-        names += ["positions", "velocities"] * limits.get("record_positions", False)
+        names += ["positions", "velocities"] * limits.record_positions
         self.history = History(search.runs, names)
         self.iteration = 0
         self.report = Report(np.full(search.runs, np.inf), measured=False)
         self.active = np.ones(search.runs, dtype=bool)
         self.reasons = np.full(search.runs, None, dtype=object)
-        self.checkpoint = Checkpoint(limits["checkpoint"]) if "checkpoint" in limits else None
-        if limits.get("resume") and self.checkpoint and (state := self.checkpoint.load()):
+        self.checkpoint = Checkpoint(limits.checkpoint) if limits.checkpoint else None
+        if limits.resume and self.checkpoint and (state := self.checkpoint.load()):
             self._restore(state)
         self.saved_at = self._seconds()
 
@@ -70,7 +70,7 @@ class _Run:
                         called_off = self._call_back()
                         reason = self._judge() or called_off
                         reason = "interrupted" if interrupted() else reason
-                        self._save(self.limits.get("checkpoint_interval", _CHECKPOINT_SECONDS))
+                        self._save(self.limits.checkpoint_interval)
                 self._save(0.0)
                 self.reasons[self.active] = reason
                 positions, costs = self.search.conclude()
@@ -95,7 +95,7 @@ class _Run:
         }
         if report.validation_cost is not None:
             row["validation_loss"] = self.sign * report.validation_cost
-        if self.limits.get("record_positions"):
+        if self.limits.record_positions:
             row["positions"], row["velocities"] = search.method.flight()
         self.history.append(self.active, row)
 
@@ -110,10 +110,10 @@ class _Run:
         return self.stopper.spent(self.iteration, self._seconds())
 
     def _call_back(self) -> str | None:
-        if not self.limits.get("callbacks"):
+        if not self.limits.callbacks:
             return None
         results = self._results(self.search.publish(), self.report.cost)
-        answers = [call(results if self.many else results[0]) for call in self.limits["callbacks"]]
+        answers = [call(results if self.many else results[0]) for call in self.limits.callbacks]
         return "callback" if any(map(_says_stop, answers)) else None
 
     def _results(self, positions: Tensor, costs: np.ndarray) -> list[Result]:

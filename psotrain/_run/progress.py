@@ -1,23 +1,25 @@
 """The progress bar, on standard error."""
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
 from psotrain._run.interrupts import has_keyboard
+from psotrain._settings.limits import Limits
 
 #: Seconds that a run lasts before it gets a bar that nobody asked for.
 _DELAY = 2.0
 
 
-def wants_bar(limits: dict[str, Any]) -> bool:
-    return limits.get("progress", sys.stderr is not None and sys.stderr.isatty())
+def wants_bar(limits: Limits) -> bool:
+    if limits.progress is None:
+        return sys.stderr is not None and sys.stderr.isatty()
+    return limits.progress
 
 
 class Bar:
-    def __init__(self, limits: dict[str, Any], iteration: int, seconds: float) -> None:
-        self._iterations, self._max_time = limits.get("iterations"), limits.get("max_time")
+    def __init__(self, limits: Limits, iteration: int, seconds: float) -> None:
+        self._iterations, self._max_time = limits.iterations, limits.max_time
         self._hint = ", q stops" if has_keyboard() else ""
         self._bar = None
         if wants_bar(limits):
@@ -27,7 +29,7 @@ class Bar:
                 total=1.0 if bounded else None,
                 initial=self._done(iteration, seconds),
                 bar_format=layout + "{postfix}",
-                delay=0 if "progress" in limits else _DELAY,
+                delay=0 if limits.progress else _DELAY,
                 miniters=0,
                 smoothing=0,
                 dynamic_ncols=True,

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
+from psotrain._settings.swarm import Settings
+
 
 class Report(NamedTuple):
     """Each run's best so far, (runs,), as costs: lower is better even when maximising."""
@@ -38,7 +40,7 @@ class Search(Protocol):
 
     runs: int
     #: Resolved settings.
-    settings: dict[str, Any]
+    settings: Settings
     default_stop: DefaultStop
     #: Whether reports carry a validation cost.
     validates: bool

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from psotrain._run.search import DefaultStop, Report
+from psotrain._settings.limits import Limits
 
 #: With no limits, a gain counts if it is this share of the loss, or of the gain so far if less.
 _GAIN_SHARE = 1e-2
@@ -16,16 +17,16 @@ _TARGET_PATIENCE = 10
 class Stopper:
     """Judges several runs at once, by their costs."""
 
-    def __init__(self, limits: dict[str, Any], default: DefaultStop, runs: int, sign: int) -> None:
-        self._iterations, self._max_time = limits.get("iterations"), limits.get("max_time")
-        self._target = sign * limits["target_loss"] if "target_loss" in limits else -math.inf
-        self._patience, self._tolerance = limits.get("patience"), limits.get("tolerance", 0.0)
+    def __init__(self, limits: Limits, default: DefaultStop, runs: int, sign: int) -> None:
+        self._iterations, self._max_time = limits.iterations, limits.max_time
+        self._target = -math.inf if limits.target_loss is None else sign * limits.target_loss
+        self._patience, self._tolerance = limits.patience, limits.tolerance or 0.0
         self._most = math.inf if self._iterations is None else self._iterations
         self._relative, self._floor = False, default.gain_floor
-        if self._patience is None and "tolerance" in limits:
+        if self._patience is None and limits.tolerance is not None:
             self._patience = default.patience
         if self._patience is None and self._iterations is None and self._max_time is None:
-            self._relative = "target_loss" not in limits
+            self._relative = limits.target_loss is None
             self._patience = default.patience * (1 if self._relative else _TARGET_PATIENCE)
             self._most = default.iterations
         self._first = np.full(runs, np.inf)

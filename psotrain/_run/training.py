@@ -14,6 +14,7 @@ from psotrain._data.convert import count_rows, fingerprint
 from psotrain._data.sources import Draw, new_order
 from psotrain._run.step import offer
 from psotrain._scoring.model import Choice, ModelScorer
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.methods import (
     Method,
     build_for_weights,
@@ -26,15 +27,15 @@ from psotrain._swarm.methods import (
 
 class Training:
     def __init__(
-        self, model: nn.Module, loss_fn: Callable[..., Any], decay: float, given: dict[str, Any]
+        self, model: nn.Module, loss_fn: Callable[..., Any], decay: float, given: Settings
     ) -> None:
         self.given = given
-        self.sign = -1 if given.get("maximize") else 1
+        self.sign = -1 if given.maximize else 1
         self.scorer = ModelScorer(model, loss_fn, self.sign * decay)
         self.weights = self.scorer.weights
         self.method: Method | None = None
-        self.settings: dict[str, Any] = {}
-        self.order = new_order(given.get("seed"))
+        self.settings = given
+        self.order = new_order(given.seed)
         #: The weights last put in the model, and their cost on the data last trained on.
         self.held, self.held_cost = self.weights.read(), math.inf
         self._trained_on: int | None = None
@@ -60,9 +61,9 @@ class Training:
         self._loaded = None
         seed = self.order["seed"] + (self.method.iteration if self.method else 0)
         self.scorer.load(draw.batch, seed)
-        if self.given.get("backend") == "ray":
+        if self.given.backend == "ray":
             if self._remote is None:
-                self._remote = RemoteModelScorer(self.scorer, self.given.get("workers"))
+                self._remote = RemoteModelScorer(self.scorer, self.given.workers)
                 self._close = weakref.finalize(self, self._remote.pool.close)
             self._remote.load(draw.table or draw.batch, draw.rows, seed)
         self._loaded = key
@@ -141,7 +142,7 @@ class Training:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        check_state(state, self.given, "order")
+        check_state(state, self.given.method, "order")
         position = state["weights"].to(self.weights.device, self.weights.dtype, copy=True)
         if len(position) != self.weights.count:
             raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.core import Core
 from psotrain._swarm.random import Random
 from psotrain._swarm.space import Space
@@ -18,7 +19,7 @@ class Classic:
     name = "classic"
     blocks = None
 
-    def __init__(self, settings: dict[str, Any], space: Space, runs: int, random: Random) -> None:
+    def __init__(self, settings: Settings, space: Space, runs: int, random: Random) -> None:
         self.core = Core(settings, space, runs, random)
         self.to_cost, self.snap = self.core.to_cost, space.snap
         #: The point that the swarm began around and includes, if any.

@@ -4,11 +4,13 @@ docs/algorithms.md states the rule.
 """
 
 import functools
+from dataclasses import replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.classic import Score
 from psotrain._swarm.core import Core
 from psotrain._swarm.random import Random
@@ -18,9 +20,6 @@ from psotrain._swarm.turbulence import Stir, fit_stir
 #: The answer is a running mean of the context over about this share of the run, at its end.
 _AVERAGED_SHARE = 0.1
 _REFIT_EVERY = 100
-#: The context's step as a share of the swarm's spread, for one block and for a unit. From about
-#: 0.4 on, the steps widen the swarm faster than its pulls draw it together.
-_WHOLE_RATE, _UNIT_RATE = 0.17, 0.09
 
 
 def fading(level: float, after: float) -> Any:
@@ -32,9 +31,12 @@ def _fade(level: float, after: float, iteration: int) -> float:
     return level * (1 + iteration / after) ** -0.5
 
 
-ONE_BLOCK = {"particles": 32, "inertia": 0.1, "cognitive": 0.3, "social": 2.0}
-ONE_BLOCK |= {"turbulence": fading(0.25, 100)}
-PER_UNIT = {**ONE_BLOCK, "particles": 12, "turbulence": fading(0.5, 250)}
+# The rate is the context's step as a share of the swarm's spread. From about 0.4 on, the steps
+# widen the swarm faster than its pulls draw it together.
+ONE_BLOCK = Settings(
+    particles=32, inertia=0.1, cognitive=0.3, social=2.0, turbulence=fading(0.25, 100), rate=0.17
+)
+PER_UNIT = replace(ONE_BLOCK, particles=12, turbulence=fading(0.5, 250), rate=0.09)
 
 
 class PartScorer(Protocol):
@@ -62,7 +64,7 @@ class Cooperative:
 
     def __init__(
         self,
-        settings: dict[str, Any],
+        settings: Settings,
         space: Space,
         runs: int,
         random: Random,
@@ -79,7 +81,7 @@ class Cooperative:
         #: The point that the swarm began around and includes, if any.
         self.start, self.random = space.start, random
         self._stirs: list[Stir] = []
-        self._rate = settings.get("rate", _WHOLE_RATE if blocks is None else _UNIT_RATE)
+        self._rate = settings.rate
 
     @property
     def iteration(self) -> int:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from psotrain._base.memory import check_fits, keep_freed_blocks
 from psotrain._base.scratch import Scratch
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.random import Random
 from psotrain._swarm.schedules import Clock, is_scheduled, is_stable, value_at
 from psotrain._swarm.space import Space
@@ -17,7 +18,6 @@ from psotrain._swarm.stagnation import Stagnation
 from psotrain._swarm.topologies import build_topologies, pick
 from psotrain._swarm.update import Limit, move
 
-_REAL_GAIN = 1e-3
 _STATE = (
     "position",
     "velocity",
@@ -40,15 +40,15 @@ class Core:
     A cost is a loss turned so that lower is better, with infinity for whatever is not finite.
     """
 
-    def __init__(self, settings: dict[str, Any], space: Space, swarms: int, random: Random) -> None:
+    def __init__(self, settings: Settings, space: Space, swarms: int, random: Random) -> None:
         self.settings, self.space, self.random = settings, space, random
-        self.swarms, self.particles = swarms, settings["particles"]
+        self.swarms, self.particles = swarms, settings.particles
         check_fits(swarms * self.particles, space.dimensions, random.dtype, random.device)
         keep_freed_blocks()
         self.position, self.velocity = self._scatter()
         if space.start is not None:
             self.position[:, :1] = space.start
-        double = settings.get("double_costs") and random.device.type != "mps"
+        double = settings.double_costs and random.device.type != "mps"
         cost_type = torch.promote_types(random.dtype, torch.float64 if double else torch.float32)
         self.cost = self.position.new_full((swarms, self.particles), math.inf, dtype=cost_type)
         self.personal_best, self.personal_cost = self.position.clone(), self.cost.clone()
@@ -57,7 +57,7 @@ class Core:
             self.position[:, :1].clone(),
             self.cost[:, :1].clone(),
         )
-        self._stagnation = Stagnation(swarms, settings.get("real_gain", _REAL_GAIN))
+        self._stagnation = Stagnation(swarms, settings.real_gain)
         self._found: _Leaders | None = None
         self._scratch = Scratch()
         self.topologies = build_topologies(settings, swarms, random)
@@ -69,12 +69,12 @@ class Core:
         self._watch_stability = space.max_velocity is None and not (
             space.bounded and is_scheduled(settings)  # Walls hold a schedule's wild opening.
         )
-        self._watch_gain = bool(settings["restart_after"] or self.topologies["social"].redeal_after)
+        self._watch_gain = bool(settings.restart_after or self.topologies["social"].redeal_after)
 
     def _scatter(self) -> tuple[Tensor, Tensor]:
         position = self.space.sample(self.swarms, self.particles)
         limit = self.space.max_velocity
-        if self.settings["preset"] == "original" and limit is not None and limit.isfinite().all():
+        if self.settings.preset == "original" and limit is not None and limit.isfinite().all():
             return position, self.random.uniform(position.shape).mul_(2).sub_(1).mul_(limit)
         return position, self.space.sample(self.swarms, self.particles).sub_(position).mul_(0.5)
 
@@ -90,11 +90,11 @@ class Core:
     @property
     def turn(self) -> slice:
         """The particles that are asked for next: all, or one in the asynchronous form."""
-        one = self.settings["asynchronous"]
+        one = self.settings.asynchronous
         return slice(self._turn, self._turn + 1) if one else slice(None)
 
     def _share(self, state: Tensor) -> Tensor:
-        return state[:, self.turn] if self.settings["asynchronous"] else state
+        return state[:, self.turn] if self.settings.asynchronous else state
 
     def ask(
         self,
@@ -132,8 +132,8 @@ class Core:
         self.space.confine(position, velocity)
 
     def _social_targets(self) -> dict[str, Tensor]:
-        leading = self.settings["follow_leader"]
-        if self.settings["topology"] == "global" and not leading:
+        leading = self.settings.follow_leader
+        if self.settings.topology == "global" and not leading:
             return {"social": self._leaders().position}
         known = (self.position, self.cost) if leading else (self.personal_best, self.personal_cost)
         bests = {name: topology.best(*known) for name, topology in self.topologies.items()}
@@ -151,7 +151,7 @@ class Core:
     def to_cost(self, losses: Tensor) -> Tensor:
         if losses.dtype != self.cost.dtype:
             losses = losses.to(self.cost.dtype)
-        signed = -losses if self.settings["maximize"] else losses
+        signed = -losses if self.settings.maximize else losses
         return signed.nan_to_num(math.inf, math.inf, math.inf)
 
     def tell(self, cost: Tensor) -> None:
@@ -159,7 +159,7 @@ class Core:
         position, personal_cost = self._share(self.position), self._share(self.personal_cost)
         if (strays := self.space.strays(position)) is not None:
             cost = cost.masked_fill(strays, math.inf)
-        if self.settings["follow_leader"]:
+        if self.settings.follow_leader:
             self._share(self.cost).copy_(cost)
         # With a weight of 0 or 1 this is exact, and quicker than torch.where.
         better, weight = self._scratch.get("better", self._room_for_flags, cost)
@@ -184,7 +184,7 @@ class Core:
         stagnation.observe(self._leaders().costs)
         if social.redeal_after:
             social.adapt(torch.tensor(stagnation.counts, device=self.random.device))
-        if (after := self.settings["restart_after"]) and max(stagnation.counts) >= after:
+        if (after := self.settings.restart_after) and max(stagnation.counts) >= after:
             self._restart([swarm for swarm, n in enumerate(stagnation.counts) if n >= after])
 
     def _restart(self, stuck: list[int]) -> None:
@@ -212,7 +212,7 @@ class Core:
     def memories(self) -> Tensor:
         """The remembered points, which must be scored again when the data changes."""
         points = self.personal_best
-        if self.settings["restart_after"]:
+        if self.settings.restart_after:
             points = torch.cat([points, self.retired_best], 1)
         return self.space.snap(points)
 
@@ -223,12 +223,12 @@ class Core:
         self._found = None
         if before is not None:
             self._stagnation.shift(before, self._leaders().costs)
-        if self.settings["restart_after"]:
+        if self.settings.restart_after:
             self.retired_cost.copy_(cost[:, self.particles :])
 
     def _best_remembered(self) -> tuple[Tensor, Tensor]:
         position, cost = self._leaders().position, self.personal_cost.amin(1, keepdim=True)
-        if not self.settings["restart_after"]:
+        if not self.settings.restart_after:
             return position.clone(), cost
         retired = (self.retired_cost <= cost).unsqueeze_(-1)
         return torch.where(retired, self.retired_best, position), cost.minimum(self.retired_cost)

@@ -1,12 +1,13 @@
 """Build a method from settings, and carry its state."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from psotrain._base import checks
-from psotrain._settings import choose_method, resolve
+from psotrain._settings.swarm import Settings, choose_method, resolve
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.cooperative import ONE_BLOCK, PER_UNIT, Cooperative
 from psotrain._swarm.random import Random
@@ -18,31 +19,27 @@ STATE_VERSION = 1
 CLASSIC_UP_TO = 100
 #: Defaults of the classic method for a function, whose shape is unknown.
 #: Its values may sit on a large constant, so any gain counts and no digit of them is dropped.
-FUNCTION_DEFAULTS = {
-    "topology": "von_neumann",
-    "restart_after": 100,
-    "real_gain": 0.0,
-    "double_costs": True,
-}
+FUNCTION_DEFAULTS = Settings(
+    topology="von_neumann", restart_after=100, real_gain=0.0, double_costs=True
+)
 
 
 def build_method(
     name: str,
-    given: dict[str, Any],
-    classic_defaults: dict[str, Any],
+    given: Settings,
+    defaults: Settings,
     dimensions: int,
     like: Tensor,
     runs: int = 1,
     scale: Tensor | None = None,
     blocks: list[Tensor] | None = None,
-) -> tuple[Method, dict[str, Any]]:
+) -> tuple[Method, Settings]:
     """The method and its resolved settings.
 
     `like` gives the dtype and device. With `scale`, it is also the point to start around.
     """
-    defaults = classic_defaults if name == "classic" else PER_UNIT if blocks else ONE_BLOCK
     settings = resolve(given, defaults)
-    random = Random(settings["seed"], like.dtype, like.device)
+    random = Random(settings.seed, like.dtype, like.device)
     space = Space(settings, dimensions, random, None if scale is None else like, scale)
     if name == "classic":
         return Classic(settings, space, runs, random), settings
@@ -51,12 +48,12 @@ def build_method(
 
 def build_for_function(
     name: str,
-    given: dict[str, Any],
+    given: Settings,
     dimensions: int | None,
     runs: int,
     dtype: torch.dtype | None,
     device: torch.device | str | None,
-) -> tuple[Method, dict[str, Any]]:
+) -> tuple[Method, Settings]:
     """A method that starts anywhere in `init_range`, or else in `bounds`."""
     like = torch.empty(0, dtype=dtype, device=device)
     if not like.is_floating_point():
@@ -64,28 +61,31 @@ def build_for_function(
     if dimensions is not None:
         dimensions = checks.checked("dimensions", dimensions, checks.whole(1))
     count = count_dimensions(given, dimensions)
-    return build_method(name, given, FUNCTION_DEFAULTS, count, like, runs)
+    defaults = FUNCTION_DEFAULTS if name == "classic" else ONE_BLOCK
+    return build_method(name, given, defaults, count, like, runs)
 
 
-def method_for_weights(given: dict[str, Any], count: int) -> str:
+def method_for_weights(given: Settings, count: int) -> str:
     return choose_method(given, "classic" if count <= CLASSIC_UP_TO else "cooperative")
 
 
 def build_for_weights(
-    name: str, given: dict[str, Any], start: Tensor, scale: Tensor, blocks: list[Tensor] | None
-) -> tuple[Method, dict[str, Any]]:
+    name: str, given: Settings, start: Tensor, scale: Tensor, blocks: list[Tensor] | None
+) -> tuple[Method, Settings]:
     """A method for a network, starting around its present weights at each layer's `scale`."""
     if not start.isfinite().all():
         raise ValueError("the model's weights hold NaN or infinity; initialise them again")
     count = len(start)
     # The more weights move at once, the less each may move.
     share = min(1.0, 8 / count**0.5)
-    defaults: dict[str, Any] = {"max_velocity": 2 * share * float(scale.mean())}
-    if "init_range" in given:
-        defaults = {"velocity_share": share}
+    defaults = Settings(max_velocity=2 * share * float(scale.mean()))
+    if given.init_range:
+        defaults = Settings(velocity_share=share)
     if count <= CLASSIC_UP_TO:
         # A small network can be caught in a local minimum. A large one only lacks time.
-        defaults |= {"restart_after": max(10, count // 2)}
+        defaults = replace(defaults, restart_after=max(10, count // 2))
+    if name != "classic":
+        defaults = PER_UNIT if blocks else ONE_BLOCK
     return build_method(name, given, defaults, count, start, 1, scale, blocks)
 
 
@@ -97,7 +97,7 @@ def method_state(method: Method | None) -> dict[str, Any]:
     return header | {"start": start} | method.state_dict()
 
 
-def check_state(state: Any, given: dict[str, Any], mark: str) -> None:
+def check_state(state: Any, method: str, mark: str) -> None:
     """Refuse a state of another version or method, or that lacks its owner's key `mark`."""
     if not isinstance(state, dict) or not {"version", "method", mark} <= set(state):
         raise ValueError("this is not a state that psotrain saved for this kind of object")
@@ -106,15 +106,15 @@ def check_state(state: Any, given: dict[str, Any], mark: str) -> None:
             f"the state has version {state['version']}, and this psotrain reads version "
             f"{STATE_VERSION}; upgrade psotrain"
         )
-    if state["method"] and given.get("method", "auto") not in ("auto", state["method"]):
-        raise ValueError(f"the state is of method={state['method']!r}, not {given['method']!r}")
+    if state["method"] and method not in ("auto", state["method"]):
+        raise ValueError(f"the state is of method={state['method']!r}, not {method!r}")
 
 
 def restore_for_weights(
-    state: dict[str, Any], given: dict[str, Any], start: Tensor, scale: Tensor
-) -> tuple[Method | None, dict[str, Any]]:
+    state: dict[str, Any], given: Settings, start: Tensor, scale: Tensor
+) -> tuple[Method | None, Settings]:
     if state["method"] is None:
-        return None, {}
+        return None, given
     blocks = state["blocks"] and [torch.as_tensor(b, device=start.device) for b in state["blocks"]]
     # Restarts scatter the swarm around the point where it first began.
     start = start if state["start"] is None else state["start"].to(start)

@@ -1,8 +1,9 @@
 """Coefficients that change over a run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from psotrain._base import checks
+from psotrain._settings.swarm import Settings
 
 #: The length of a (start, end) schedule when nothing says how long the run is.
 DEFAULT_HORIZON = 1000
@@ -15,14 +16,14 @@ class Clock(NamedTuple):
     progress: float | None = None
 
 
-def value_at(name: str, settings: dict[str, Any], clock: Clock) -> float:
+def value_at(name: str, settings: Settings, clock: Clock) -> float:
     """The present value of the coefficient `name`."""
-    schedule = settings[name]
+    schedule = getattr(settings, name)
     if isinstance(schedule, float):
         return schedule
     if isinstance(schedule, list):
         start, end = schedule
-        return start + (end - start) * _share(settings["schedule_iterations"], clock)
+        return start + (end - start) * _share(settings.schedule_iterations, clock)
     if isinstance(schedule, dict):
         return schedule[max(first for first in schedule if first <= clock.iteration)]
     check = checks.finite if name == "inertia" else checks.non_negative
@@ -35,8 +36,10 @@ def _share(horizon: int | None, clock: Clock) -> float:
     return min(1.0, clock.iteration / (horizon or DEFAULT_HORIZON))
 
 
-def is_scheduled(settings: dict[str, Any]) -> bool:
-    return not all(isinstance(settings[name], float) for name in ("inertia", "cognitive", "social"))
+def is_scheduled(settings: Settings) -> bool:
+    return not all(
+        isinstance(getattr(settings, name), float) for name in ("inertia", "cognitive", "social")
+    )
 
 
 def is_stable(inertia: float, pulls: list[float]) -> bool:

@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.boundaries import NEED_BOTH_ENDS, RULES
 from psotrain._swarm.random import Random
 
 
-def count_dimensions(settings: dict[str, Any], dimensions: int | None) -> int:
+def count_dimensions(settings: Settings, dimensions: int | None) -> int:
     """`dimensions`, or else the number of pairs in `bounds` or `init_range`."""
     if dimensions is not None:
         return dimensions
-    pairs = max(len(settings.get(name) or ()) for name in ("bounds", "init_range"))
+    pairs = max(len(settings.bounds or ()), len(settings.init_range or ()))
     if not pairs:
         raise ValueError("give bounds=[(low, high), ...], or dimensions and init_range")
     return pairs
@@ -30,7 +31,7 @@ class Space:
 
     def __init__(
         self,
-        settings: dict[str, Any],
+        settings: Settings,
         dimensions: int,
         random: Random,
         start: Tensor | None = None,
@@ -38,15 +39,15 @@ class Space:
     ) -> None:
         self.dimensions = dimensions
         self._random = random
-        self.low, self.high = self._walls(settings["bounds"] or [[-math.inf, math.inf]])
-        self.integers = self._integer_mask(settings["integers"])
-        self.bounded = settings["bounds"] is not None
-        self.start = None if settings["init_range"] else start
-        self.start_low, self.start_high = self._start_box(settings["init_range"], scale)
+        self.low, self.high = self._walls(settings.bounds or [[-math.inf, math.inf]])
+        self.integers = self._integer_mask(settings.integers)
+        self.bounded = settings.bounds is not None
+        self.start = None if settings.init_range else start
+        self.start_low, self.start_high = self._start_box(settings.init_range, scale)
         #: The length that turbulence is measured in.
         self.scale = (self.start_high - self.start_low) / 2 if scale is None else scale
         self.max_velocity = self._speed_limit(settings)
-        self._rules = self._rule_masks(settings["boundary"]) if self.bounded else {}
+        self._rules = self._rule_masks(settings.boundary) if self.bounded else {}
 
     def _spread(self, name: str, values: Any, dtype: torch.dtype | None = None) -> Tensor:
         values = values if isinstance(values, list) else [values]
@@ -109,13 +110,13 @@ class Space:
             )
         return low, high
 
-    def _speed_limit(self, settings: dict[str, Any]) -> Tensor | None:
-        if settings["max_velocity"] is not None:
-            limit = self._spread("max_velocity", settings["max_velocity"])
-        elif settings["velocity_share"] is not None:
+    def _speed_limit(self, settings: Settings) -> Tensor | None:
+        if settings.max_velocity is not None:
+            limit = self._spread("max_velocity", settings.max_velocity)
+        elif settings.velocity_share is not None:
             span = self.high - self.low
             span = torch.where(span.isfinite(), span, self.start_high - self.start_low)
-            limit = settings["velocity_share"] * span
+            limit = settings.velocity_share * span
         else:
             return None
         return limit if limit.isfinite().any() else None

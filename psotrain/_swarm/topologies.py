@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain._settings.swarm import Settings
 from psotrain._swarm.random import Random
 
 #: A fixed table of informers (particles, informers), or what draws one for each swarm.
@@ -109,11 +109,11 @@ def _graph(informers: list[list[int]]) -> np.ndarray:
     return _from_links(links)
 
 
-def build_topologies(settings: dict[str, Any], swarms: int, random: Random) -> dict[str, Topology]:
+def build_topologies(settings: Settings, swarms: int, random: Random) -> dict[str, Topology]:
     """The topology behind each social pull, by the name of that pull's coefficient."""
-    name, particles, rng = settings["topology"], settings["particles"], random.host
-    neighbors = settings["neighbors"] or (2 if name == "ring" else min(3, particles - 1))
-    groups = settings["groups"] or max(1, particles // 5)
+    name, particles, rng = settings.topology, settings.particles, random.host
+    neighbors = settings.neighbors or (2 if name == "ring" else min(3, particles - 1))
+    groups = settings.groups or max(1, particles // 5)
 
     def topology(deal: Deal | None, redeal_after: int | None = None) -> Topology:
         return Topology(deal, (swarms, particles), random.device, redeal_after)
@@ -128,7 +128,7 @@ def build_topologies(settings: dict[str, Any], swarms: int, random: Random) -> d
         case "random":
             social = topology(partial(_random, informed=neighbors, rng=rng), 1)
         case "groups":
-            social = topology(partial(_dealt, groups=groups, rng=rng), settings["regroup_after"])
+            social = topology(partial(_dealt, groups=groups, rng=rng), settings.regroup_after)
         case "subswarms":
             own = topology(_groups(np.arange(particles), groups))
             return {"social": topology(None), "group_pull": own}

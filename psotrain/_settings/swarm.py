@@ -1,0 +1,187 @@
+"""How the swarm moves: its settings, their defaults, and which go together."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+from psotrain._base import checks as c
+from psotrain._settings.record import Record, keyword
+
+Coefficient = float | tuple[float, float] | Mapping[int, float] | Callable[[int], float]
+MethodName = Literal["auto", "classic", "cooperative"]
+SplitName = Literal["rows", "units", "block"]
+PresetName = Literal["original", "constriction"]
+TopologyName = Literal["global", "ring", "von_neumann", "random", "groups", "subswarms"]
+BoundaryName = Literal["clamp", "reflect", "wrap", "resample", "fly"]
+BackendName = Literal["local", "ray"]
+Ranges = Sequence[float | None] | Sequence[Sequence[float | None]]
+#: A coefficient and ranges, once checked.
+Schedule = float | list[float] | dict[int, float] | Callable[[int], float]
+Pairs = list[list[float]]
+
+_pull = c.coefficient(c.non_negative, "a number of at least 0")
+_boundary = c.one_of(*get_args(BoundaryName))
+_boundaries = c.either(
+    f"one of {get_args(BoundaryName)}, or a list with one for each dimension",
+    _boundary,
+    c.list_of(_boundary),
+)
+_topology = c.either(
+    f"one of {get_args(TopologyName)}, an adjacency matrix, or each particle's list of informers",
+    c.one_of(*get_args(TopologyName)),
+    c.graph,
+)
+_speeds = c.either(
+    "a number above 0, or a list with one for each dimension", c.positive, c.list_of(c.positive)
+)
+_integers = c.either(
+    "True, a list of dimension numbers, or one True or False for each dimension",
+    c.flag,
+    c.list_of(c.whole(0)),
+    c.list_of(c.flag),
+)
+_inertia = c.coefficient(c.finite, "a finite number")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwarmSettings(Record):
+    """docs/settings.md explains each. A door may have other defaults; see `resolve`."""
+
+    method: MethodName = keyword(c.one_of(*get_args(MethodName)), "auto")
+    split: SplitName | None = keyword(c.one_of(*get_args(SplitName)))
+    preset: PresetName | None = keyword(c.one_of(*get_args(PresetName)))
+    particles: int = keyword(c.whole(2), 40)
+    inertia: Schedule = keyword(_inertia, 0.729, Coefficient)
+    cognitive: Schedule = keyword(_pull, 1.49445, Coefficient)
+    social: Schedule = keyword(_pull, 1.49445, Coefficient)
+    group_pull: Schedule = keyword(_pull, 0.5, Coefficient)
+    turbulence: Schedule = keyword(_pull, 0.0, Coefficient)
+    schedule_iterations: int | None = keyword(c.whole(1))
+    max_velocity: float | list[float] | None = keyword(_speeds)
+    velocity_share: float | None = keyword(c.positive)
+    topology: TopologyName | list[list[int]] = keyword(_topology, "global")
+    neighbors: int | None = keyword(c.whole(1))
+    groups: int | None = keyword(c.whole(1))
+    regroup_after: int = keyword(c.whole(1), 5)
+    asynchronous: bool = keyword(c.flag, False)
+    follow_leader: bool = keyword(c.flag, False)
+    restart_after: int = keyword(c.whole(0), 0)
+    init_range: Pairs | None = keyword(c.ranges(open_ended=False), accepts=Ranges)
+    bounds: Pairs | None = keyword(c.ranges(open_ended=True), accepts=Ranges)
+    boundary: str | list[str] = keyword(_boundaries, "clamp", BoundaryName | list[BoundaryName])
+    integers: bool | list[int] = keyword(_integers, False)
+    backend: BackendName = keyword(c.one_of(*get_args(BackendName)), "local")
+    workers: int | None = keyword(c.whole(1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(SwarmSettings):
+    """With the two that an estimator decides by its own parameters, and what only doors set."""
+
+    maximize: bool = keyword(c.flag, False)
+    seed: int | None = keyword(c.whole(0))
+    #: A best that gains less than this share of itself is only polishing.
+    real_gain: float = 1e-3
+    #: Whether costs are kept in float64, whatever the positions are.
+    double_costs: bool = False
+    #: The cooperative method's step.
+    rate: float = 0.0
+
+
+_PUBLISHED = {"topology": "global", "restart_after": 0, "turbulence": 0.0}
+_PRESETS: dict[str | None, dict[str, Any]] = {
+    "constriction": {
+        **_PUBLISHED,
+        "particles": 30,
+        **{name: getattr(Settings, name) for name in ("inertia", "cognitive", "social")},
+    },
+    "original": {
+        **_PUBLISHED,
+        "particles": 20,
+        "inertia": 1.0,
+        "cognitive": 2.0,
+        "social": 2.0,
+        "max_velocity": 2.0,
+        "boundary": "fly",
+    },
+}
+# Settings that have no meaning when the social pull goes to a consensus.
+_CLASSIC_ONLY = (
+    "preset",
+    "topology",
+    "neighbors",
+    "groups",
+    "group_pull",
+    "regroup_after",
+    "asynchronous",
+    "follow_leader",
+    "restart_after",
+)
+_READ_BY_TOPOLOGIES = {
+    "neighbors": ("ring", "random"),
+    "groups": ("groups", "subswarms"),
+    "group_pull": ("subswarms",),
+    "regroup_after": ("groups",),
+}
+
+
+def consistent(settings: Settings) -> Settings:
+    """Add what the given settings imply, or raise if they contradict each other."""
+    if settings.max_velocity is not None and settings.velocity_share is not None:
+        raise ValueError("give max_velocity or velocity_share, not both")
+    if settings.workers and settings.backend != "ray":
+        raise ValueError(f"workers={settings.workers} needs backend='ray'")
+    if settings.split and settings.method == "classic":
+        raise ValueError(f"split={settings.split!r} belongs to method='cooperative'")
+    if (settings.method == "cooperative" or settings.split) and (name := _classic_only(settings)):
+        raise ValueError(
+            f"{name}={settings.explicit[name]!r} belongs to method='classic': cooperative swarms "
+            "follow the consensus of all their particles"
+        )
+    return _with_topology(settings.given(method="cooperative") if settings.split else settings)
+
+
+def _classic_only(settings: Settings) -> str | None:
+    idle = (None, False, "global")
+    return next((name for name in _CLASSIC_ONLY if settings.explicit.get(name) not in idle), None)
+
+
+def _with_topology(settings: Settings) -> Settings:
+    for name, readers in _READ_BY_TOPOLOGIES.items():
+        if name in settings.explicit:
+            settings = settings.given(topology=settings.explicit.get("topology", readers[0]))
+            if settings.topology not in readers:
+                raise ValueError(f"{name} applies to the topologies {readers} only")
+    if settings.topology == "ring" and (settings.neighbors or 2) % 2:
+        raise ValueError(f"neighbors must be even on a ring; got {settings.neighbors}")
+    if not isinstance(settings.topology, list):
+        return settings
+    count = len(settings.topology)
+    if settings.explicit.get("particles", count) != count:
+        raise ValueError(
+            f"topology describes {count} particles, but particles={settings.particles}"
+        )
+    return settings.given(particles=count)
+
+
+def choose_method(settings: Settings, automatic: str) -> str:
+    """The method asked for; else classic if a setting implies it; else the door's choice."""
+    if settings.method != "auto":
+        return settings.method
+    return "classic" if _classic_only(settings) else automatic
+
+
+def resolve(given: Settings, defaults: Settings) -> Settings:
+    """Complete the settings: explicit beats the preset, which beats the door's defaults."""
+    resolved = replace(defaults, explicit=given.explicit)
+    for layer in (_PRESETS.get(given.preset, {}), given.explicit):
+        if "max_velocity" in layer or "velocity_share" in layer:
+            resolved = replace(resolved, max_velocity=None, velocity_share=None)
+        resolved = replace(resolved, **layer)
+    particles = resolved.particles
+    for name, most in (("neighbors", particles - 1), ("groups", particles)):
+        if (count := given.explicit.get(name, 0)) > most:
+            raise ValueError(
+                f"{name} must be at most {most} with {particles} particles; got {count}"
+            )
+    return resolved
