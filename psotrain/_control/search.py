@@ -115,6 +115,11 @@ class PolicySearch:
     def _answer(self) -> Tensor:
         return self._standard.to_weights(self.method.best()[0][0])
 
+    def most_evaluations(self) -> int:
+        # One review, in the iteration or else in the conclusion; both while nothing is finite.
+        reviews = 2 if math.isinf(self._cost) else 1
+        return self.method.most_evaluations(True) * self._counts[0] + reviews * self._counts[1]
+
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
         seeds = episode_seeds(self._counts[0], self._seed, _TRAINING, self.method.iteration)
 

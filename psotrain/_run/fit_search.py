@@ -15,6 +15,8 @@ from psotrain._run.training import Training
 _BATCH_ROWS = {"per unit": 512, "cooperative": 256, "classic": 4096}
 #: Iterations between reviews of an answer that has not been scored on all the data.
 _REVIEW_EVERY = 5
+#: The most evaluations that recording and checking a scorer take in an iteration.
+_CHECKS = 4
 
 
 class Candidate(NamedTuple):
@@ -49,6 +51,8 @@ class FitSearch:
         self._every = max(_REVIEW_EVERY, source.batches)
         patience = 100 if self.method.name == "classic" else 300
         self.default_stop = DefaultStop(max(patience, 8 * self._every), 20_000)
+        self._tally()
+        self._dearest_review, self._advanced = 0, False
         self._start = Candidate(training.held, math.inf, math.inf if self.validates else None)
         if self.method.iteration or self.method.start is not None:
             self._start = self._review(self.method.snap(training.held))
@@ -66,8 +70,11 @@ class FitSearch:
         self._counted = count
 
     def _review(self, position: Tensor, cost: float | None = None) -> Candidate:
+        before, whole = int(self.evaluations[0]), cost is None
         cost = self._cost(position, self._source, True) if cost is None else cost
         validation = self._cost(position, self._validation, False) if self._validation else None
+        if whole:
+            self._dearest_review = max(self._dearest_review, int(self.evaluations[0]) - before)
         return Candidate(position, cost, validation)
 
     def _better(self, kept: Candidate, new: Candidate) -> Candidate:
@@ -75,11 +82,22 @@ class FitSearch:
         fit = new.cost <= self._start.cost and math.isfinite(new.cost)
         return new if fit and new.merit < kept.merit else kept
 
+    def most_evaluations(self) -> int:
+        scorer = self._training.scorer
+        # Weights that were last trained on other data have their bests scored again.
+        changed = self._key is None or scorer.draws_random or not self._advanced
+        passes = (self._source, self._validation)
+        review = self._dearest_review or sum(source.batches + 1 for source in passes if source)
+        checks = _CHECKS if scorer.loss.reads_weights else 0
+        # One review in the iteration, and two in the conclusion.
+        return self.method.most_evaluations(changed) + checks + 3 * review
+
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
         training = self._training
         training.load(self._source.draw(training.order), self._key)
         training.iterate(self.method, self._key, progress)
         self._tally()
+        self._advanced = True
         known = self.method.name == "classic" and self._key is not None
         count = self.method.iteration
         # Powers of two as well, so that a short run has a curve.

@@ -38,6 +38,9 @@ class FunctionSearch:
         losses[rows] = scored
         return losses
 
+    def most_evaluations(self) -> int:
+        return self.method.most_evaluations(False) + (self.method.name != "classic")
+
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
         self._active = active.copy()
         self.method.iterate(self._score_active, False, progress)

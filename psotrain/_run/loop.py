@@ -10,7 +10,7 @@ from torch import Tensor
 from psotrain._run.checkpoint import Checkpoint
 from psotrain._run.history import History
 from psotrain._run.interrupts import interrupts
-from psotrain._run.progress import Bar, wants_bar
+from psotrain._run.progress import Bar, Used, wants_bar
 from psotrain._run.result import Result
 from psotrain._run.search import Report, Search
 from psotrain._run.stopping import Stopper
@@ -58,15 +58,18 @@ class _Run:
     def _seconds(self) -> float:
         return time.perf_counter() - self.started
 
+    def _used(self) -> Used:
+        return Used(self.iteration, self._seconds(), int(self.search.evaluations.max()))
+
     def go(self) -> list[Result]:
         with interrupts(keys=wants_bar(self.limits)) as interrupted:
             try:
-                with closing(Bar(self.limits, self.iteration, self._seconds())) as bar:
+                with closing(Bar(self.limits, self._used())) as bar:
                     reason = self._judge()
                     while self.active.any() and not reason:
                         self._iterate()
                         loss = self.sign * self.report.cost.min()
-                        bar.show(self.iteration, self._seconds(), loss)
+                        bar.show(self._used(), loss)
                         called_off = self._call_back()
                         reason = self._judge() or called_off
                         reason = "interrupted" if interrupted() else reason
@@ -83,7 +86,7 @@ class _Run:
 
     def _iterate(self) -> None:
         search = self.search
-        progress = self.stopper.progress(self.iteration, self._seconds())
+        progress = self.stopper.progress(*self._used())
         self.report = report = search.advance(progress, self.active)
         self.iteration += 1
         self.stopper.observe(self.iteration, report)
@@ -101,7 +104,7 @@ class _Run:
 
     def _judge(self) -> str | None:
         """End the runs that are done, and return the reason if the others must end too."""
-        for reason, holds in self.stopper.verdicts(self.iteration, self.report):
+        for reason, holds in self.stopper.verdicts(self.iteration, self.report, self.search):
             if holds.any():
                 self.reasons[holds & self.active] = reason
                 self.active &= ~holds

@@ -1,6 +1,7 @@
 """The progress bar, on standard error."""
 
 import sys
+from typing import NamedTuple
 
 from tqdm import tqdm
 
@@ -11,6 +12,12 @@ from psotrain._settings.limits import Limits
 _DELAY = 2.0
 
 
+class Used(NamedTuple):
+    iterations: int
+    seconds: float
+    evaluations: int
+
+
 def wants_bar(limits: Limits) -> bool:
     if limits.progress is None:
         return sys.stderr is not None and sys.stderr.isatty()
@@ -18,16 +25,16 @@ def wants_bar(limits: Limits) -> bool:
 
 
 class Bar:
-    def __init__(self, limits: Limits, iteration: int, seconds: float) -> None:
-        self._iterations, self._max_time = limits.iterations, limits.max_time
+    def __init__(self, limits: Limits, used: Used) -> None:
+        self._ends = (limits.iterations, limits.max_time, limits.max_evaluations)
         self._hint = ", q stops" if has_keyboard() else ""
         self._bar = None
         if wants_bar(limits):
-            bounded = self._iterations or self._max_time
+            bounded = any(self._ends)
             layout = "{percentage:3.0f}%|{bar}| {remaining} left" if bounded else "{elapsed}"
             self._bar = tqdm(
                 total=1.0 if bounded else None,
-                initial=self._done(iteration, seconds),
+                initial=self._done(used),
                 bar_format=layout + "{postfix}",
                 delay=0 if limits.progress else _DELAY,
                 miniters=0,
@@ -36,14 +43,15 @@ class Bar:
                 leave=False,
             )
 
-    def _done(self, iteration: int, seconds: float) -> float:
-        used = ((iteration, self._iterations), (seconds, self._max_time))
-        return max((min(1.0, part / limit) for part, limit in used if limit), default=iteration)
+    def _done(self, used: Used) -> float:
+        shares = (min(1.0, part / end) for part, end in zip(used, self._ends, strict=True) if end)
+        return max(shares, default=used.iterations)
 
-    def show(self, iteration: int, seconds: float, loss: float) -> None:
+    def show(self, used: Used, loss: float) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"iteration {iteration}, loss {loss:.4g}{self._hint}", False)
-            self._bar.update(self._done(iteration, seconds) - self._bar.n)
+            state = f"iteration {used.iterations}, loss {loss:.4g}{self._hint}"
+            self._bar.set_postfix_str(state, False)
+            self._bar.update(self._done(used) - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

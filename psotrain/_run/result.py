@@ -15,8 +15,8 @@ class Result:
         position: The best point, (dimensions,); for a network, its trainable weights.
         iterations: Iterations of this run, those before a resume included.
         evaluations: How many points the loss has scored.
-        stop_reason: "iterations", "max_time", "target_loss", "patience", "callback" or
-            "interrupted"; None while the run goes on.
+        stop_reason: "iterations", "max_time", "max_evaluations", "target_loss", "patience",
+            "callback" or "interrupted"; None while the run goes on.
         history: Lists with one entry per iteration: "loss", "evaluations", "time" and
             "diversity"; "validation_loss" when validating; "positions" and "velocities",
             each (particles, dimensions), with `record_positions=True`.

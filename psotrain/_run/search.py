@@ -50,6 +50,9 @@ class Search(Protocol):
     @property
     def method(self) -> Flock: ...
 
+    def most_evaluations(self) -> int:
+        """The most that a run can spend on its next iteration and on concluding after it."""
+
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
         """One iteration of the runs marked in `active`."""
 

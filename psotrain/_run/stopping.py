@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from psotrain._run.search import DefaultStop, Report
+from psotrain._run.search import DefaultStop, Report, Search
 from psotrain._settings.limits import Limits
 
 #: With no limits, a gain counts if it is this share of the loss, or of the gain so far if less.
@@ -19,13 +19,15 @@ class Stopper:
 
     def __init__(self, limits: Limits, default: DefaultStop, runs: int, sign: int) -> None:
         self._iterations, self._max_time = limits.iterations, limits.max_time
+        self._budget = limits.max_evaluations
         self._target = -math.inf if limits.target_loss is None else sign * limits.target_loss
         self._patience, self._tolerance = limits.patience, limits.tolerance or 0.0
         self._most = math.inf if self._iterations is None else self._iterations
         self._relative, self._floor = False, default.gain_floor
         if self._patience is None and limits.tolerance is not None:
             self._patience = default.patience
-        if self._patience is None and self._iterations is None and self._max_time is None:
+        ends = (self._iterations, self._max_time, self._budget)
+        if self._patience is None and ends == (None, None, None):
             self._relative = limits.target_loss is None
             self._patience = default.patience * (1 if self._relative else _TARGET_PATIENCE)
             self._most = default.iterations
@@ -33,10 +35,12 @@ class Stopper:
         self._mark = np.full(runs, np.inf)
         self._gained_at = np.zeros(runs)
 
-    def progress(self, iteration: int, seconds: float) -> float | None:
-        """The share of the run that is done; by iterations if it can be, so that runs repeat."""
+    def progress(self, iteration: int, seconds: float, evaluations: int) -> float | None:
+        """The share of the run that is done; by a count if it can be, so that runs repeat."""
         if self._iterations is not None:
             return min(1.0, iteration / max(1, self._iterations - 1))
+        if self._budget is not None:
+            return min(1.0, evaluations / self._budget)
         return min(1.0, seconds / self._max_time) if self._max_time else None
 
     def spent(self, iteration: int, seconds: float) -> str | None:
@@ -61,11 +65,21 @@ class Stopper:
         so_far = self._first - cost
         return np.maximum(_GAIN_SHARE * np.minimum(abs(cost), so_far), self._floor * so_far)
 
-    def verdicts(self, iteration: int, report: Report) -> list[tuple[str, np.ndarray]]:
+    def verdicts(
+        self, iteration: int, report: Report, search: Search
+    ) -> list[tuple[str, np.ndarray]]:
         """Reasons to end single runs, the weightiest first, each with the runs it holds for."""
         reasons = [("target_loss", report.cost <= self._target)]
         if self._patience is not None and report.measured:
             reasons.append(("patience", iteration - self._gained_at >= self._patience))
+        if self._budget is not None:
+            needed = search.evaluations + search.most_evaluations()
+            if not iteration and needed.max() > self._budget:
+                raise ValueError(
+                    f"max_evaluations={self._budget} is too few: a run of one iteration can take "
+                    f"{needed.max():,}. Allow more, or give fewer particles"
+                )
+            reasons.append(("max_evaluations", needed > self._budget))
         return reasons
 
     def state_dict(self) -> dict[str, Any]:

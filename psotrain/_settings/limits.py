@@ -19,6 +19,7 @@ class Limits(Record):
 
     iterations: int | None = keyword(c.whole(0))
     max_time: float | None = keyword(c.non_negative)
+    max_evaluations: int | None = keyword(c.whole(1))
     target_loss: float | None = keyword(c.finite)
     patience: int | None = keyword(c.whole(1))
     tolerance: float | None = keyword(c.non_negative)

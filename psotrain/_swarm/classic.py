@@ -29,6 +29,12 @@ class Classic:
     def iteration(self) -> int:
         return self.core.iteration
 
+    def most_evaluations(self, changed: bool) -> int:
+        """The most points that `iterate` scores for one run."""
+        core = self.core
+        remembered = core.particles + bool(core.settings.restart_after)
+        return core.particles + (remembered if changed and core.iteration else 0)
+
     def iterate(self, score: Any, changed: bool, progress: float | None = None) -> None:
         """One iteration with a `Score`. `changed` says that the data is new."""
         core, begun = self.core, self.core.iteration

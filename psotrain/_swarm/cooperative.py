@@ -96,6 +96,12 @@ class Cooperative:
             whole[:, block] = part.transpose(0, 1)
         return whole[None]
 
+    def most_evaluations(self, changed: bool) -> int:
+        """The most points that `iterate` scores for one run."""
+        if self.blocks is None:
+            return self._cores[0].particles * (2 if changed and self.iteration else 1)
+        return sum(2 * core.swarms * core.particles for core in self._cores)
+
     def iterate(self, score: Any, changed: bool, progress: float | None = None) -> None:
         """One iteration. `score` is a `PartScorer` if there are blocks, and else a `Score`."""
         context = self._space.snap(self._context)[0, 0]
