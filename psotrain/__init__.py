@@ -1,7 +1,10 @@
 """Train PyTorch modules with particle swarm optimisation, without gradients."""
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from psotrain._base.old_names import GoneModules as _GoneModules
 
 if _TYPE_CHECKING:
     from psotrain._doors.minimize import minimize
@@ -14,17 +17,20 @@ __all__ = ["PSO", "PSOTrainer", "Result", "Swarm", "minimize"]
 
 # Names load on first use, so that `psotrain --help` does not wait for torch.
 _HOMES = {
+    "Choice": "_doors.trainer",  # The type of `trainer.scorer`, named here for pickles.
     "PSO": "_doors.optimizer",
     "PSOTrainer": "_doors.trainer",
     "Result": "_run.result",
     "Swarm": "_doors.swarm",
     "minimize": "_doors.minimize",
 }
+_sys.meta_path.append(_GoneModules())
 
 
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'psotrain' has no attribute {name!r}")
+    _import_module("psotrain._doors.pickling")
     return getattr(_import_module(f"psotrain.{_HOMES[name]}"), name)
 
 

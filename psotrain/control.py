@@ -18,6 +18,7 @@ from psotrain._control.environment import Environment, Task
 from psotrain._control.episodes import Arena, EpisodeScorer, play_model
 from psotrain._control.policies import Policies
 from psotrain._control.search import PolicySearch, sample_observations
+from psotrain._doors import pickling  # noqa: F401  (Gives a Result its public name.)
 from psotrain._run.loop import run
 from psotrain._run.result import Result
 from psotrain._settings.keywords import split_options

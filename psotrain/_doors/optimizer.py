@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from psotrain._base import checks
 from psotrain._base.weights import Weights
+from psotrain._doors.pickling import PublicName
 from psotrain._run.groups import GroupSwarm
 from psotrain._scoring.closure import ClosureScorer, Experience
 from psotrain._scoring.model import Choice
@@ -27,7 +28,7 @@ _NO_CLOSURE = """PSO.step needs a closure, because a swarm scores many sets of w
 _TORCH_KEYS = ("params", "param_names", "lr", "initial_lr", "name")
 
 
-class PSO(torch.optim.Optimizer):
+class PSO(torch.optim.Optimizer, PublicName):
     """A particle swarm in place of a torch optimizer. `step` takes the closure of LBFGS.
 
     Args:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from psotrain._base import checks
+from psotrain._doors import released
+from psotrain._doors.pickling import Rebuilt
 from psotrain._scoring.function import to_losses
 from psotrain._settings.keywords import check_settings
 from psotrain._settings.record import spelt_out
@@ -14,7 +16,7 @@ from psotrain._swarm.classic import Classic
 from psotrain._swarm.methods import build_for_function, check_state, method_state
 
 
-class Swarm:
+class Swarm(Rebuilt):
     """A classic swarm that never calls the objective: `ask` for points and `tell` their losses.
 
     Args:
@@ -31,6 +33,8 @@ class Swarm:
     >>> swarm.best_position.round(decimals=2).tolist()
     [[1.0, 1.0]]
     """
+
+    _built, _released = ("_method", "_core"), released.swarm
 
     @spelt_out(Settings)
     def __init__(
@@ -52,6 +56,8 @@ class Swarm:
         method, _ = build_for_function("classic", given, dimensions, runs, dtype, device)
         assert isinstance(method, Classic)
         self._method, self._core = method, method.core
+        like = {"dtype": self._core.position.dtype, "device": self._core.position.device}
+        self._arguments = dict(given.explicit, dimensions=dimensions, runs=runs, **like)
 
     def ask(self) -> Tensor:
         """The points to score, (runs, particles, dimensions); the same until `tell`.

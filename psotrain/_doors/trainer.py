@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from psotrain._base import checks
 from psotrain._data.convert import to_batch
 from psotrain._data.sources import Table, open_source
+from psotrain._doors import released
+from psotrain._doors.pickling import Rebuilt
 from psotrain._run.fit_search import FitSearch
 from psotrain._run.loop import run
 from psotrain._run.result import Result
@@ -21,7 +23,7 @@ from psotrain._settings.record import spelt_out
 from psotrain._settings.swarm import Settings
 
 
-class PSOTrainer:
+class PSOTrainer(Rebuilt):
     """Trains the weights of `model` with a particle swarm. No gradient is taken.
 
     Args:
@@ -42,6 +44,8 @@ class PSOTrainer:
     ([0, 1, 1, 0], 'classic', 'dense chain')
     """
 
+    _built, _released = ("_training",), released.trainer
+
     @spelt_out(Settings)
     def __init__(
         self,
@@ -59,7 +63,10 @@ class PSOTrainer:
                 f"got {loss_fn!r}"
             )
         decay = checks.checked("weight_decay", weight_decay, checks.non_negative)
-        self._training = Training(model, loss_fn, decay, check_settings(settings))
+        given = check_settings(settings)
+        self._arguments = dict(given.explicit, model=model, loss_fn=loss_fn, weight_decay=decay)
+        self._trainable = [each for each in model.parameters() if each.requires_grad]
+        self._training = Training(model, loss_fn, decay, given)
 
     @property
     def method(self) -> str | None:

@@ -1,0 +1,112 @@
+"""Pickles that hold public names only, so that private code is free to move."""
+
+import copyreg
+import dataclasses
+import pkgutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self
+
+from psotrain._base.old_names import read_as_records
+from psotrain._run.result import Result
+from psotrain._scoring.model import Choice
+
+
+class _Public:
+    """Stands for `psotrain.<name>`, and is unpickled as that.
+
+    Setting `__module__` would do the same, but hide the class from doctest and `inspect`.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._path = f"psotrain.{name}"
+
+    def __call__(self, *arguments: Any) -> Any:
+        return pkgutil.resolve_name(self._path)(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self._path,)
+
+
+def by_fields(kind: type) -> None:
+    """Pickle a public dataclass or named tuple as a call of its public name."""
+
+    def reduce(value: Any) -> tuple[Any, ...]:
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        return _Public(kind.__name__), tuple(getattr(value, name) for name in names)
+
+    copyreg.pickle(kind, reduce)
+
+
+by_fields(Result)
+by_fields(Choice)
+
+
+class PublicName:
+    """Is pickled under its public name; a user's subclass under its own."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind: Any = type(self)
+        if kind.__module__.startswith("psotrain."):
+            kind = _Public(kind.__name__)
+        return copyreg._reconstructor, (kind, object, None), self.__getstate__()  # type: ignore[attr-defined]
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+
+class Rebuilt(PublicName):
+    """Is pickled as its constructor's `_arguments`, its state dict and a user's own attributes."""
+
+    _arguments: dict[str, Any]
+    #: The attributes that the constructor sets, and the reader of the first release's pickles.
+    _built: ClassVar[tuple[str, ...]]
+    _released: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        blank = super().__new__(cls)
+        if not (arguments or keywords):  # As by an old pickle. A new one does not come here.
+            read_as_records(blank)
+        return blank
+
+    @classmethod
+    def _door(cls) -> Any:
+        """The public class itself: a subclass may take other arguments, and save other things."""
+        return next(kind for kind in cls.__mro__ if Rebuilt in kind.__bases__)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_arguments", *self._built)
+        return {
+            "arguments": self._arguments,
+            "state": self._door().state_dict(self),
+            "attributes": {name: value for name, value in vars(self).items() if name not in own},
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        door = self._door()
+        self._arguments = {}  # Ends the reading of records.
+        if "_arguments" in saved:  # From a subclass's own __getstate__.
+            vars(self).update(saved)
+            return
+        if set(saved) != {"arguments", "state", "attributes"}:
+            saved = door._released(dict(saved))
+        with _training_only(saved["attributes"].get("_trainable"), saved["arguments"].get("model")):
+            door.__init__(self, **saved["arguments"])
+        door.load_state_dict(self, saved["state"])
+        vars(self).update(saved["attributes"])
+
+
+@contextmanager
+def _training_only(trainable: Any, model: Any) -> Iterator[None]:
+    """A trainer keeps to the weights that it began with, whatever has been frozen since."""
+    flags = {} if model is None else {each: each.requires_grad for each in model.parameters()}
+    chosen = set(trainable or ())
+    try:
+        for parameter in flags:
+            parameter.requires_grad_(parameter in chosen)
+        yield
+    finally:
+        for parameter, flag in flags.items():
+            parameter.requires_grad_(flag)
