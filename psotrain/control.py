@@ -12,7 +12,7 @@ from torch import nn
 
 from psotrain._base import checks
 from psotrain._base.weights import Weights
-from psotrain._cluster.pool import Pool
+from psotrain._cluster.pool import open_pool, wants_pool
 from psotrain._cluster.remote import score_remotely
 from psotrain._control.environment import Environment, Task
 from psotrain._control.episodes import Arena, EpisodeScorer, play_model
@@ -82,8 +82,8 @@ def train_policy(
         observations = sample_observations(arena, seed, present)
         policies = Policies(model, observations[:4].clone(), task.outputs)
         play: Any = EpisodeScorer(arena, policies).score
-        if given.backend == "ray":
-            pool = Pool(EpisodeScorer(Arena(task), policies), given.workers)
+        if wants_pool(given):
+            pool = open_pool(EpisodeScorer(Arena(task), policies), given)
             play = functools.partial(score_remotely, stack.enter_context(closing(pool)))
         search = PolicySearch(task, policies, play, observations, counts, given.given(seed=seed))
         return run(search, limits, started)[0]

@@ -1,125 +1,202 @@
-"""A pool of Ray actors that each hold a copy of one scorer."""
+"""A pool of workers that each hold a copy of one scorer."""
 
+import itertools
+import pickle
+import queue
 import warnings
 from collections import Counter, deque
-from contextlib import ExitStack
-from itertools import pairwise
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 from typing import Any
 
-import torch
-
-from psotrain._cluster.connection import connected, import_ray, session
-from psotrain._cluster.worker import Actor, Failure, Shared, freeze, pack
+from psotrain._cluster.crews import Crew, ProcessCrew, RayCrew
+from psotrain._cluster.parcels import Failure, freeze
+from psotrain._settings.swarm import Settings
 
 _TRIES = 3
 _PATIENT_SECONDS = 60.0
+#: Rows that are scored one by one go out in calls of about this many seconds for each worker in
+#: the pool. That is short enough to even out their times, and long enough for the driver.
+_GRAIN, _FEWEST_WORKERS = 0.002, 10
+_FIRST_CALLS_EACH = 4
+
+
+def wants_pool(settings: Settings) -> bool:
+    return settings.backend == "ray" or (settings.workers or 1) > 1
+
+
+def open_pool(scorer: Any, settings: Settings) -> "Pool":
+    """Ray actors with backend="ray", and else local processes. The caller closes the pool."""
+    return Pool(scorer, settings.workers, RayCrew if settings.backend == "ray" else ProcessCrew)
+
+
+class Shared:
+    """A value that goes to each worker once, however many calls use it. From `Pool.share`."""
+
+    _keys = itertools.count()
+
+    def __init__(self, parcel: Any) -> None:
+        self.parcel, self.key = parcel, next(self._keys)
+
+
+@dataclass(eq=False)
+class _Hand:
+    worker: Any
+    #: The key of what the worker holds in each slot.
+    holds: dict[int, int] = field(default_factory=dict)
+    #: The call that it works on; None while it starts, or if its answer is no longer wanted.
+    call: int | None = None
+
+
+class _Round:
+    """The calls of one `map`."""
+
+    def __init__(self, count: int) -> None:
+        self.waiting, self.deaths = deque(range(count)), Counter[int]()
+        self.answers: dict[int, Any] = {}
+        self.seconds = 0.0
 
 
 class Pool:
-    """The scorer's `score` must not rely on earlier calls: any actor may get any share.
+    """The scorer's `score` must not rely on earlier calls: any worker may get any of them.
 
-    Shares depend on `size` alone, and go to whichever actors are running. So the losses are the
-    same while the cluster is still growing, or after it has lost a machine.
+    Calls go to whichever workers are free. So the losses are the same while a cluster is still
+    growing, or after it has lost a machine.
     """
 
-    def __init__(self, scorer: Any, workers: int | None) -> None:
-        self._ray = ray = import_ray()
-        frozen = freeze(scorer)
-        with ExitStack() as stack:
-            stack.enter_context(connected(workers))
-            self._scorer, self._session = Shared(frozen), session()
-            self.size = workers or max(1, int(ray.cluster_resources().get("CPU", 1)))
-            self._class = ray.remote(num_cpus=1)(Actor)
-            self._connection = stack.pop_all()
-        self._idle: list[Any] = []
-        #: For each awaited answer, its actor and its share; None while the actor is starting.
-        self._busy: dict[Any, tuple[Any, int | None]] = {}
+    def __init__(self, scorer: Any, workers: int | None, crew: type[Crew] = RayCrew) -> None:
+        self._crew = crew()
+        frozen = freeze(scorer, self._crew.pickler)
+        self.size = self._crew.open(workers)
+        self._scorer = self.share(frozen)
+        self._one_by_one = not getattr(scorer, "_vectorized", True)
+        self._row_seconds: float | None = None
+        self._idle: list[_Hand] = []
+        self._busy: set[_Hand] = set()
+        self._arrivals: queue.SimpleQueue[tuple[_Hand, Future[Any]]] = queue.SimpleQueue()
         self._failed_starts = 0
 
+    def share(self, value: Any) -> Shared:
+        self._crew.check()
+        return Shared(self._crew.parcel(value))
+
     def resend(self, scorer: Any) -> None:
-        self._scorer = Shared(freeze(scorer))
+        self._scorer = self.share(freeze(scorer, self._crew.pickler))
 
-    def slices(self, count: int) -> list[slice]:
-        """One even share of range(count) for each worker; some may be empty."""
-        edges = [count * index // self.size for index in range(self.size + 1)]
-        return [slice(start, end) for start, end in pairwise(edges)]
+    def slices(self, count: int, pieces: int | None = None) -> list[slice]:
+        """Even shares of range(count), by default one for each worker; some may be empty."""
+        pieces = pieces or self.size
+        edges = [count * index // pieces for index in range(pieces + 1)]
+        return [slice(start, end) for start, end in itertools.pairwise(edges)]
 
-    def map(self, calls: list[tuple[Any, ...]]) -> list[Any]:
-        """`score(*call)` for each call. A worker that dies is replaced, and its call made again."""
-        if session() != self._session:
-            raise RuntimeError("Ray was shut down while backend='ray' was using it; start anew")
-        # Answers to a map that ended in an error are of no use now.
-        self._busy = {answer: (actor, None) for answer, (actor, _) in self._busy.items()}
-        waiting, deaths = deque(range(len(calls))), Counter[int]()
-        answers: dict[int, Any] = {}
-        while len(answers) < len(calls):
-            self._hire(len(calls))
-            while waiting and self._idle:
-                share = waiting.popleft()
-                answer = self._idle[-1].score.remote(self._scorer, pack(calls[share]))
-                self._busy[answer] = (self._idle.pop(), share)
-            for done in self._next_done():
-                self._collect(done, answers, waiting, deaths)
-        return [answers[share] for share in range(len(calls))]
+    def map(self, calls: list[tuple[Any, ...]], shared: tuple[Any, ...] = ()) -> list[Any]:
+        """`score(*shared, *call)` for each call. If a worker dies, its call is made again.
+
+        Each of `shared` is stored once. One that comes from `share` is not even sent again.
+        """
+        return self._map(calls, shared)[0]
+
+    def map_rows(self, columns: tuple[Any, ...]) -> list[Any]:
+        """`score(*part)` for consecutive parts of the rows of `columns`."""
+        count = len(columns[0])
+        parts = [part for part in self.slices(count, self._pieces(count)) if part.stop > part.start]
+        answers, seconds = self._map([tuple(each[part] for each in columns) for part in parts], ())
+        self._row_seconds = seconds / max(1, count)
+        return answers
+
+    def _pieces(self, count: int) -> int:
+        # A batch may round differently at another size, so its size must not depend on a clock.
+        if not self._one_by_one:
+            return self.size
+        if self._row_seconds is None:
+            return _FIRST_CALLS_EACH * self.size
+        grain = _GRAIN * max(self.size, _FEWEST_WORKERS)
+        calls_each = max(1, round(count * self._row_seconds / grain / self.size))
+        return min(count, self.size * calls_each)
+
+    def _map(
+        self, calls: list[tuple[Any, ...]], shared: tuple[Any, ...]
+    ) -> tuple[list[Any], float]:
+        self._crew.check()
+        slots = [self._scorer, *(s if isinstance(s, Shared) else self.share(s) for s in shared)]
+        for hand in self._busy:  # Left over from a map that ended in an error.
+            hand.call = None
+        work = _Round(len(calls))
+        while len(work.answers) < len(calls):
+            self._hire(min(self.size, len(calls)))
+            while work.waiting and self._idle:
+                index = work.waiting.popleft()
+                self._send(index, calls[index], slots)
+            self._collect(*self._next_arrival(), work)
+        return [work.answers[index] for index in range(len(calls))], work.seconds
 
     def _hire(self, count: int) -> None:
         while len(self._idle) + len(self._busy) < count:
-            actor = self._class.remote(torch.get_default_dtype())
-            self._busy[actor.ready.remote()] = (actor, None)
+            hand = _Hand(self._crew.hire())
+            self._await(hand, self._crew.call(hand.worker, "ready"))
 
-    def _collect(
-        self, done: Any, answers: dict[int, Any], waiting: deque[int], deaths: Counter[int]
-    ) -> None:
-        ray = self._ray
-        actor, share = self._busy.pop(done)
+    def _send(self, index: int, call: tuple[Any, ...], slots: list[Shared]) -> None:
+        hand = self._idle[-1]
+        news = {slot: each for slot, each in enumerate(slots) if hand.holds.get(slot) != each.key}
+        order = self._crew.parcel((list(news), len(slots), call))
+        future = self._crew.call(hand.worker, "score", order, *(s.parcel for s in news.values()))
+        hand.holds |= {slot: each.key for slot, each in news.items()}
+        hand.call = index
+        self._await(self._idle.pop(), future)
+
+    def _await(self, hand: _Hand, future: Future[Any]) -> None:
+        self._busy.add(hand)
+        arrivals = self._arrivals
+        future.add_done_callback(lambda done: arrivals.put((hand, done)))
+
+    def _next_arrival(self) -> tuple[_Hand, Future[Any]]:
+        while True:
+            try:
+                return self._arrivals.get(timeout=_PATIENT_SECONDS)
+            except queue.Empty:
+                self._crew.check()
+                if all(hand.call is None for hand in self._busy):
+                    message = f"psotrain is still waiting for its first worker. {self._crew.advice}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _collect(self, hand: _Hand, done: Future[Any], work: _Round) -> None:
+        self._busy.remove(hand)
         try:
-            answer = ray.get(done)
-        except ray.exceptions.RayError as error:
-            ray.kill(actor)
-            self._count_death(share, deaths, error)
-            waiting.extend([] if share is None else [share])
+            answer = done.result()
+        except self._crew.death as error:
+            self._crew.dismiss(hand.worker)
+            self._count_death(hand.call, work, error)
             return
-        self._idle.append(actor)
+        self._idle.append(hand)
         self._failed_starts = 0
-        if share is not None:
+        if isinstance(answer, Failure):
+            hand.holds.clear()
+        if hand.call is not None:
             if isinstance(answer, Failure):
                 raise answer.error()
-            answers[share] = answer
+            work.answers[hand.call], seconds = pickle.loads(answer)
+            work.seconds += seconds
 
-    def _count_death(self, share: int | None, deaths: Counter[int], error: Exception) -> None:
-        if share is None:
+    def _count_death(self, call: int | None, work: _Round, error: Exception) -> None:
+        if call is None:
             self._failed_starts += 1
             if self._failed_starts >= _TRIES * self.size:
                 self._failed_starts = 0
-                raise RuntimeError(
-                    f"Ray's workers cannot start; is psotrain installed on every machine? {error}"
-                ) from error
+                raise RuntimeError(f"workers cannot start. {self._crew.advice} {error}") from error
             return
-        deaths[share] += 1
-        # After a machine is lost, a share can meet several of its idle workers in a row.
-        if deaths[share] >= _TRIES + len(self._idle):
+        work.deaths[call] += 1
+        # After a machine is lost, a call can meet several of its idle workers in a row.
+        if work.deaths[call] >= _TRIES + len(self._idle):
             raise RuntimeError(
-                f"{deaths[share]} Ray workers died on the same particles; they may crash the "
+                f"{work.deaths[call]} workers died on the same particles; they may crash the "
                 f"process or run it out of memory. {error}"
             ) from error
-
-    def _next_done(self) -> list[Any]:
-        """All that have arrived: a wait for each would cost the square of the pool's size."""
-        awaited = list(self._busy)
-        while not (first := self._ray.wait(awaited, timeout=_PATIENT_SECONDS)[0]):
-            if all(share is None for _, share in self._busy.values()):
-                warnings.warn(
-                    "backend='ray' is still waiting for its first worker. Each needs one free CPU "
-                    "of the cluster; see `ray status`.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-        return self._ray.wait(awaited, num_returns=len(awaited), timeout=0)[0] or first
+        work.waiting.append(call)
 
     def close(self) -> None:
-        actors = self._idle + [actor for actor, _ in self._busy.values()]
-        self._idle, self._busy = [], {}
-        with self._connection:
-            if session() == self._session:
-                for actor in actors:
-                    self._ray.kill(actor)
+        hands, self._idle, self._busy = [*self._idle, *self._busy], [], set()
+        try:
+            for hand in hands:
+                self._crew.dismiss(hand.worker)
+        finally:
+            self._crew.close()

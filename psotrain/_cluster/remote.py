@@ -1,51 +1,48 @@
-"""Scorers whose particles are split among Ray actors."""
+"""Scorers whose work is split among a pool's workers."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from psotrain._cluster.pool import Pool
-from psotrain._cluster.worker import Shared
+from psotrain._cluster.pool import Pool, Shared, open_pool
 from psotrain._data.batch import Batch, take_rows
 from psotrain._scoring.model import ModelScorer
 from psotrain._scoring.side_effects import snapshot
+from psotrain._settings.swarm import Settings
 
-
-class _Ticket(NamedTuple):
-    """Names a batch, so that even a new actor can load it."""
-
-    number: int
-    data: Shared
-    rows: Tensor | None
-    seed: int
+#: The rows of the table that make the batch, or None for all; and the batch's seed.
+_Ticket = tuple[Tensor | None, int]
 
 
 class _ModelWorker:
     def __init__(self, scorer: ModelScorer) -> None:
-        self._scorer, self._number, self._key = scorer, -1, ""
-        self._data = Batch(None, None)
+        self._scorer = scorer
+        self._loaded: _Ticket | None = None
 
-    def score(self, ticket: _Ticket, method: str, *arguments: Any) -> tuple[Any, int]:
-        """What the scorer's `method` returns, and how many evaluations that took."""
-        if ticket.data.key != self._key:
-            self._data, self._key = ticket.data.fetch(), ticket.data.key
-        if ticket.number != self._number:
-            batch = self._data if ticket.rows is None else take_rows(self._data, ticket.rows)
-            self._scorer.load(batch, ticket.seed)
-            self._number = ticket.number
+    def score(
+        self, table: Batch, ticket: _Ticket, request: tuple[Any, ...], *own: Any
+    ) -> tuple[Any, int]:
+        """What the scorer's method returns, and how many evaluations that took."""
+        if ticket is not self._loaded:
+            rows, seed = ticket
+            self._scorer.load(table if rows is None else take_rows(table, rows), seed)
+            self._loaded = ticket
+        method, *shared = request
         before = self._scorer.loss.count
-        return getattr(self._scorer, method)(*arguments), self._scorer.loss.count - before
+        return getattr(self._scorer, method)(*shared, *own), self._scorer.loss.count - before
 
 
 class RemoteModelScorer:
     """Scores as the local `scorer` would. The model is sent once, and so is each table."""
 
-    def __init__(self, scorer: ModelScorer, workers: int | None) -> None:
+    def __init__(self, scorer: ModelScorer, settings: Settings | int | None) -> None:
+        if not isinstance(settings, Settings):
+            settings = Settings(backend="ray", workers=settings)
         self._local, self.designs = scorer, scorer.designs
-        self.pool, self._sent = Pool(_ModelWorker(scorer), workers), self._fixed_state()
+        self.pool, self._sent = open_pool(_ModelWorker(scorer), settings), self._fixed_state()
         self._table: Batch | None = None
-        self._ticket: _Ticket | None = None
+        self._batch: tuple[Shared, ...] = ()
 
     def _fixed_state(self) -> Any:
         """Differs once the user has changed a frozen weight or a buffer between two steps."""
@@ -57,17 +54,21 @@ class RemoteModelScorer:
         if (state := self._fixed_state()) != self._sent:
             self.pool.resend(_ModelWorker(self._local))
             self._sent = state
-        last = self._ticket
-        data = last.data if last is not None and table is self._table else Shared(table)
-        self._table, self._ticket = table, _Ticket(last.number + 1 if last else 0, data, rows, seed)
+        data = self._batch[0] if table is self._table else self.pool.share(table)
+        self._table, self._batch = table, (data, self.pool.share((rows, seed)))
 
-    def _map(self, method: str, calls: list[tuple[Any, ...]]) -> list[Any]:
-        answers = self.pool.map([(self._ticket, method, *call) for call in calls])
+    def map(self, method: str, calls: list[tuple[Any, ...]], *shared: Any) -> list[Any]:
+        """The scorer's `method(*shared, *call)` for each call, on the loaded batch.
+
+        `shared` is stored once, and a worker's calls all get the same copy: do not write to it.
+        """
+        answers = self.pool.map(calls, (*self._batch, (method, *shared)))
         self._local.loss.count += sum(count for _, count in answers)
-        return [losses for losses, _ in answers]
+        return [answer for answer, _ in answers]
 
     def score(self, positions: Tensor) -> Tensor:
-        return torch.cat(self._map("score", _shares(self.pool, positions)))
+        shares = [positions[part] for part in self.pool.slices(len(positions))]
+        return torch.cat(self.map("score", [(share,) for share in shares if len(share)]))
 
     def score_parts(self, context: Tensor, candidates: list[Tensor]) -> list[Tensor]:
         """Each worker takes a share of every layer's units."""
@@ -75,15 +76,11 @@ class RemoteModelScorer:
         for parts in zip(*(self.pool.slices(len(layer)) for layer in candidates), strict=True):
             share = [layer[part] for layer, part in zip(candidates, parts, strict=True)]
             if any(map(len, share)):
-                calls.append((context, share, [part.start for part in parts]))
-        return [torch.cat(layer) for layer in zip(*self._map("score_parts", calls), strict=True)]
+                calls.append((share, [part.start for part in parts]))
+        answers = self.map("score_parts", calls, context)
+        return [torch.cat(layer) for layer in zip(*answers, strict=True)]
 
 
 def score_remotely(pool: Pool, *columns: Tensor) -> Tensor:
     """Split the rows of `columns` among the `score(*columns)` of a pool's workers."""
-    return torch.cat(pool.map(_shares(pool, *columns)))
-
-
-def _shares(pool: Pool, *columns: Tensor) -> list[tuple[Any, ...]]:
-    parts = [part for part in pool.slices(len(columns[0])) if part.stop > part.start]
-    return [tuple(column[part] for column in columns) for part in parts]
+    return torch.cat(pool.map_rows(columns))

@@ -1,0 +1,96 @@
+"""The forms in which things travel to and from a worker."""
+
+import io
+import pickle
+import traceback
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from psotrain._base.trees import map_leaves
+
+
+def freeze(value: Any, pickler: ModuleType) -> bytes:
+    """Any object, with its closures, and with the memory that its tensors share still shared."""
+    file = io.BytesIO()
+    try:
+        torch.save(value, file, pickle_module=pickler, pickle_protocol=5)
+    except (TypeError, ValueError, RuntimeError, pickle.PicklingError) as error:
+        raise TypeError(
+            "the model, the loss, the function or the environment is sent to the workers, and "
+            f"one of them cannot be pickled: {error}. Open files, locks and the like inside the "
+            "function that uses them"
+        ) from error
+    return file.getvalue()
+
+
+def thaw(frozen: bytes) -> Any:
+    return torch.load(io.BytesIO(frozen), weights_only=False)
+
+
+def pack(value: Any) -> Any:
+    """Wrap each tensor so that it travels as an array, and arrives as a tensor.
+
+    torch's own pickling is slow, and sends a slice with all the storage behind it.
+    """
+    return map_leaves(lambda leaf: _Packed(leaf) if isinstance(leaf, Tensor) else leaf, value)
+
+
+class _Packed:
+    def __init__(self, tensor: Tensor) -> None:
+        if tensor.device.type != "cpu":
+            raise ValueError(
+                f"workers score on CPUs; got tensors on {tensor.device}. Move them to the CPU, "
+                "or leave out backend and workers"
+            )
+        self._tensor = tensor.detach()
+
+    def __reduce__(self) -> Any:
+        tensor = self._tensor
+        if tensor.layout != torch.strided or not tensor.numel():
+            return tensor.clone().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        # As bytes, since NumPy has no bfloat16.
+        raw = tensor.contiguous().as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
+        return _unpack, (pickle.PickleBuffer(raw.data), tensor.dtype, tuple(tensor.shape))
+
+
+def _unpack(raw: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    # Ray's buffers are read-only, and not aligned as torch's are, which can change rounding.
+    tensor = torch.empty(shape, dtype=dtype)
+    tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
+    return tensor
+
+
+def dump(value: Any, pickler: ModuleType) -> bytes:
+    return pickler.dumps(pack(value), protocol=5)
+
+
+class Failure(NamedTuple):
+    """An exception in a worker. Many cannot be pickled, so its text travels beside it."""
+
+    pickled: bytes
+    summary: str
+    trace: str
+
+    @classmethod
+    def of(cls, error: BaseException, pickler: ModuleType) -> "Failure":
+        try:
+            pickled = pickler.dumps(error)
+        except Exception:
+            pickled = b""
+        trace = "".join(traceback.format_exception(error))
+        return cls(pickled, f"{type(error).__name__}: {error}", trace)
+
+    def error(self) -> BaseException:
+        """The same exception if it can be rebuilt, with the worker's traceback as a note."""
+        try:
+            error = pickle.loads(self.pickled)
+        except Exception:
+            error = None
+        if f"{type(error).__name__}: {error}" != self.summary:
+            error = RuntimeError(self.summary)
+        error.add_note(f"In a worker:\n{self.trace}")
+        return error
