@@ -77,6 +77,7 @@ def train_policy(
     seed = secrets.randbits(62) if given.seed is None else given.seed
     counts = _count("episodes", episodes), _count("validation_episodes", validation_episodes)
     present, task = Weights(_module(model).parameters()).read(), Task(environment)
+    task.check_trainable()
     with ExitStack() as stack:
         arena = stack.enter_context(closing(Arena(task)))
         observations = sample_observations(arena, seed, present)

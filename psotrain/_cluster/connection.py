@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import ModuleType
-from typing import Any
+from unittest import mock
 
 from psotrain._base.extras import require
 
@@ -18,6 +18,14 @@ _LOCAL_ENVIRONMENT = {
     # Despite its name this holds on Linux too. Without it Ray replaces 127.0.0.1 by the address
     # that faces a public DNS server, and listens on every interface.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+}
+#: Ray has no public way to do either.
+_PATCHES = {
+    # Ray reads the variable above when it is imported, which may have happened long before.
+    "ray._private.ray_constants.ENABLE_RAY_CLUSTER": False,
+    # Even with the dashboard and usage statistics off, this server asks the metadata addresses
+    # of three clouds where it runs.
+    "ray._private.node.Node.start_api_server": lambda *arguments, **keywords: None,
 }
 
 
@@ -78,11 +86,7 @@ def _connect(cpus: int | None) -> None:
         if os.environ.get("RAY_ADDRESS", "local") not in ("", "local"):
             ray.init(**quiet)
             return
-        os.environ.update(_LOCAL_ENVIRONMENT)
-        stack.enter_context(_replaced(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False))
-        # Even with the dashboard and usage statistics off, this server asks the metadata
-        # addresses of three clouds where it runs. Ray has no option to leave it out.
-        stack.enter_context(_replaced(ray._private.node.Node, "start_api_server", _skip))
+        _keep_to_loopback(ray, stack)
         ray.init(
             address="local",
             num_cpus=cpus,
@@ -94,18 +98,22 @@ def _connect(cpus: int | None) -> None:
         )
 
 
-def _skip(*arguments: Any, **keywords: Any) -> None:
-    return None
-
-
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = getattr(owner, name)
-    setattr(owner, name, value)
+def _keep_to_loopback(ray: ModuleType, stack: ExitStack) -> None:
+    """Until `stack` closes. If that cannot be done, raise before anything listens."""
+    os.environ.update(_LOCAL_ENVIRONMENT)
     try:
-        yield
-    finally:
-        setattr(owner, name, before)
+        for path, value in _PATCHES.items():
+            stack.enter_context(mock.patch(path, value))
+    except (AttributeError, ImportError):
+        cause = f"it has no {path}"
+    else:
+        if (address := ray.util.get_node_ip_address()) in ("127.0.0.1", "::1"):
+            return
+        cause = f"it would listen on {address}"
+    raise RuntimeError(
+        f"psotrain cannot keep a local Ray {ray.__version__} to this machine, as {cause}. Leave "
+        "out backend='ray' to run the workers as local processes, or call ray.init() yourself"
+    )
 
 
 @contextmanager

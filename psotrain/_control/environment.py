@@ -1,7 +1,7 @@
 """A Gymnasium environment as a task: how to make copies, and how outputs become actions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any
 
@@ -23,6 +23,13 @@ class Task:
                 sample.action_space,
             )
             spec = sample.spec
+            #: The names of its wrappers whose statistics go on changing from episode to episode.
+            self._learners = [
+                type(wrapper).__name__
+                for wrapper in _wrappers(sample)
+                if getattr(type(wrapper), "update_running_mean", None)
+                and wrapper.update_running_mean
+            ]
         # A spec, unlike an id, also works in a process where nobody has registered it.
         by_spec = functools.partial(gym.make, spec, disable_env_checker=True)
         self.make: Callable[[], Any] = by_spec if isinstance(environment, str) else environment
@@ -41,6 +48,15 @@ class Task:
         self.outputs = int(self.action_space.n if self.discrete else self.action_space.low.size)
         #: Tells one task from another in a checkpoint.
         self.identity = f"{spec.id if spec else 'an environment'} with {self.action_space}"
+
+    def check_trainable(self) -> None:
+        if self._learners:
+            raise ValueError(
+                f"environment is wrapped in {' and '.join(self._learners)}, whose statistics would "
+                "differ in each particle's copy, and would not be saved with the policy. Leave "
+                "that out: train_policy scales observations itself, and the scale of rewards does "
+                "not matter. Or give every copy the same statistics, and update_running_mean=False"
+            )
 
     def actions(self, outputs: np.ndarray) -> Any:
         """From the model's outputs (n, outputs) to n actions."""
@@ -61,6 +77,12 @@ class Task:
         ranged = (low < high) & (np.maximum(-low, high) < 1e30)
         low, high = np.where(ranged, low, -1.0), np.where(ranged, high, 1.0)
         return (high + low) / 2, (high - low) / 2
+
+
+def _wrappers(environment: Any) -> Iterator[Any]:
+    while isinstance(environment, require("gymnasium", "control").Wrapper):
+        yield environment
+        environment = environment.env
 
 
 def open_environment(environment: Environment, **options: Any) -> Any:

@@ -62,7 +62,7 @@ class Standard:
 
 def _fitted(units: Units, layer: Layer, like: Tensor) -> Units:
     """A layer without a bias cannot move the centre, which then counts toward the size."""
-    centre, size = (part.to(like) for part in units)
+    centre, size = (part.to(like.dtype).to(like.device) for part in units)
     return Units(centre, size if layer.bias is not None else size.hypot(centre))
 
 
@@ -70,8 +70,8 @@ def input_units(chain: Chain | None, observations: Tensor) -> Units | None:
     """The mean and the spread of what a chain's first layer receives, if that is Linear."""
     if chain is None or not chain.layers[0].is_dense:
         return None
-    rows = torch.cat([chain.entry(one[None]) for one in observations]).double()
-    rows = rows.nan_to_num(0.0, 0.0, 0.0)
+    rows = torch.cat([chain.entry(one[None]) for one in observations])
+    rows = rows.cpu().double().nan_to_num(0.0, 0.0, 0.0)  # Apple's GPUs have no float64.
     centre, spread = rows.mean(0), rows.std(0, correction=0)
     # An input that random play leaves still may move later, and must not be magnified.
     still = spread <= 1e-5 * centre.abs() + 1e-8

@@ -97,10 +97,10 @@ class PolicySearch:
             self._build(self._standard.from_weights(self._kept))
 
     def _losses(self, weights: Tensor, seeds: Tensor) -> Tensor:
-        """Each of `weights` (n, count) plays the same episodes; (n,)."""
+        """Each of `weights` (n, count) plays the same episodes; (n,), in float64 on the CPU."""
         self.evaluations += len(weights) * len(seeds)
         returns = self._play(weights.repeat_interleave(len(seeds), 0), seeds.repeat(len(weights)))
-        mean = returns.view(len(weights), -1).mean(1).to(weights.device)
+        mean = returns.view(len(weights), -1).mean(1)
         return mean if self.settings.maximize else -mean
 
     def _reviewed(self, weights: Tensor) -> tuple[Tensor, float]:
@@ -124,7 +124,10 @@ class PolicySearch:
         seeds = episode_seeds(self._counts[0], self._seed, _TRAINING, self.method.iteration)
 
         def score(points: Tensor) -> Tensor:
-            return self._losses(self._standard.to_weights(points[0]), seeds)[None]
+            losses = self._losses(self._standard.to_weights(points[0]), seeds)
+            return losses.to(torch.promote_types(points.dtype, torch.float32)).to(points.device)[
+                None
+            ]
 
         self.method.iterate(score, True, progress)
         if due := self.method.iteration % REVIEW_EVERY == 0:

@@ -76,6 +76,23 @@ def test_what_cannot_be_sent_is_refused_before_ray_starts():
     assert not ray.is_initialized()
 
 
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (("delattr", "ray._private.ray_constants.ENABLE_RAY_CLUSTER"), "no .*ENABLE_RAY_CLUSTER"),
+        (("delattr", "ray._private.node.Node.start_api_server"), "no .*start_api_server"),
+        (("setattr", "ray.util.get_node_ip_address", lambda: "elsewhere"), "listen on elsewhere"),
+    ],
+)
+def test_a_ray_that_cannot_be_kept_to_the_loopback_is_not_started(change, cause, monkeypatch):
+    monkeypatch.setattr(ray, "init", lambda **_: pytest.fail("Ray was started"))
+    getattr(monkeypatch, change[0])(*change[1:])
+    before = dict(os.environ)
+    with pytest.raises(RuntimeError, match=cause):
+        minimize(lambda x: x.sum(1), bounds=[(0, 1)], **RAY)
+    assert dict(os.environ) == before
+
+
 class TestOnARunningRay:
     @pytest.fixture(autouse=True, scope="class")
     @classmethod

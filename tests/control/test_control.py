@@ -286,6 +286,19 @@ def test_bad_input_is_refused_with_its_cause(door, change, error, message):
         door(**{"model": dense(), "environment": Echo} | change)
 
 
+@pytest.mark.parametrize("name", ["NormalizeObservation", "NormalizeReward"])
+def test_a_wrapper_that_learns_statistics_is_refused_unless_it_is_frozen(name):
+    def wrapped(learning):
+        inner = getattr(gym.wrappers, name)(Echo())
+        inner.update_running_mean = learning
+        return gym.wrappers.TimeLimit(inner, 9)
+
+    with pytest.raises(ValueError, match=f"wrapped in {name}, whose statistics"):
+        train_policy(nn.Linear(2, 1), lambda: wrapped(True), iterations=2, **SMALL)
+    result = train_policy(nn.Linear(2, 1), lambda: wrapped(False), iterations=2, **SMALL)
+    assert math.isfinite(result.loss)
+
+
 def test_an_episode_that_never_ends_is_refused(monkeypatch):
     class Endless(Echo):
         def step(self, action):

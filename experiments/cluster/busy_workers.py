@@ -1,0 +1,99 @@
+"""How busy 32 Ray workers are kept, and what each costs the driver.
+
+The objectives sleep, so that two cores can stand for many. It needs about 10 GB of memory, and
+nothing else running. One pool serves all measurements, since its start takes most of the time.
+"""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from experiments.shared.report import print_table
+from psotrain import Swarm
+from psotrain._cluster.pool import Pool, open_pool
+from psotrain._cluster.remote import score_remotely
+from psotrain._scoring.function import FunctionScorer
+from psotrain._settings.swarm import Settings
+
+WORKERS, ITERATIONS = 32, 30
+#: For each number of weights, the iterations that are timed.
+WEIGHTS = {100: 200, 10_000: 200, 1_000_000: 20}
+#: Assumed, not measured: a link of 10 Gbit/s.
+LINK_SECONDS_PER_BYTE = 8 / 10e9
+
+
+def sleeper(shortest: float, longest: float) -> Callable[[Tensor], float]:
+    """Sleeps for a time that the point's bits decide, and returns that time."""
+
+    def sleep(point: Tensor) -> float:
+        seconds = np.random.default_rng(point.numpy().view(np.uint32)).uniform(shortest, longest)
+        time.sleep(seconds)
+        return seconds
+
+    return sleep
+
+
+def wait_for_all(pool: Pool) -> None:
+    pool.resend(FunctionScorer(lambda _: time.sleep(0.5) or os.getpid(), False))
+    while len(score_remotely(pool, torch.zeros(WORKERS, 1)).unique()) < WORKERS:
+        pass
+
+
+def busy_share(pool: Pool, function: Callable[[Tensor], float], each: int) -> float:
+    """Time asleep over the workers' whole time, the swarm's moves included."""
+    pool.resend(FunctionScorer(function, False))
+    swarm = Swarm(10, init_range=(-1, 1), particles=each * WORKERS, seed=0)
+    score_remotely(pool, swarm.ask()[0])
+    started, asleep = time.perf_counter(), 0.0
+    for _ in range(ITERATIONS):
+        seconds = score_remotely(pool, swarm.ask()[0])
+        swarm.tell(seconds)
+        asleep += float(seconds.sum())
+    return asleep / (WORKERS * (time.perf_counter() - started))
+
+
+class Idle:
+    def score(self, weights: Tensor) -> Tensor:
+        return weights[:1]
+
+
+def driver_seconds(pool: Pool, weights: int, shared: bool) -> float:
+    """Processor time of the driver, in all its threads, for one worker in one iteration."""
+    points = torch.rand(WORKERS, weights)
+    work: Any = ([()] * WORKERS, (points[0],)) if shared else ([(point,) for point in points],)
+    for _ in range(3):
+        pool.map(*work)
+    started = time.process_time()
+    for _ in range(WEIGHTS[weights]):
+        pool.map(*work)
+    return (time.process_time() - started) / WEIGHTS[weights] / WORKERS
+
+
+def costs(pool: Pool) -> Iterator[list[str]]:
+    pool.resend(Idle())
+    for weights in WEIGHTS:
+        shared, own = (driver_seconds(pool, weights, shared) for shared in (True, False))
+        thousand = 1000 * (own + 4 * weights * LINK_SECONDS_PER_BYTE)
+        yield [f"{weights:,}", f"{shared * 1e3:.2f}", f"{own * 1e3:.2f}", f"{thousand:.2g}"]
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    cases = [("100 ms", sleeper(0.1, 0.1), 1), ("10 to 200 ms", sleeper(0.01, 0.2), 4)]
+    settings = Settings(backend="ray", workers=WORKERS)
+    with closing(open_pool(FunctionScorer(sum, False), settings)) as pool:
+        wait_for_all(pool)
+        shares = ([name, each, f"{busy_share(pool, f, each):.1%}"] for name, f, each in cases)
+        print_table(["a particle takes", "particles a worker", "busy"], shares)
+        header = ["weights", "shared by all, ms", "a particle each, ms"]
+        print_table([*header, "1,000 workers, s (calculated)"], costs(pool))
+
+
+if __name__ == "__main__":
+    main()
