@@ -3,6 +3,7 @@
 docs/estimators.md lists their parameters and where they differ.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,9 +17,12 @@ from torch.nn import functional as F
 
 from psotrain._estimators import metrics
 from psotrain._estimators.base import SwarmMLP
+from psotrain._estimators.moments import Moments
 from psotrain._scoring.fused_losses import RowWeighted
 
 __all__ = ["PSOClassifier", "PSORegressor"]
+#: How many times its scale the spread of all targets so far may grow to.
+_RESCALE_AT = 4
 
 
 def _loss(name: str, weighted: bool) -> Callable[..., Any]:
@@ -75,11 +79,17 @@ class PSOClassifier(ClassifierMixin, SwarmMLP):
                 "classes, and a function for several labels a row"
             )
         if multilabel != self._multilabel or len(
-            unseen := np.setdiff1d(unique_labels(y), self.classes_)
+            unseen := np.setdiff1d(unique_labels(y[weight > 0]), self.classes_)
         ):
             found = "targets of another kind" if multilabel != self._multilabel else unseen
             raise ValueError(f"y holds {found}, but the classes are {self.classes_}")
         return y.astype(np.float32) if multilabel else np.searchsorted(self.classes_, y)
+
+    def _metric_loss(self) -> metrics.MetricLoss:
+        # The positive class is the label 1, as in scikit-learn; without one, the second class.
+        if self.metric == "f1" and self.classes_.tolist()[0] == 1:
+            return functools.partial(metrics.f1, positive=0)
+        return super()._metric_loss()
 
     def _decode_target(self, y: np.ndarray) -> np.ndarray:
         return y.astype(self._label_type) if self._multilabel else self.classes_[y]
@@ -145,15 +155,37 @@ class PSORegressor(RegressorMixin, SwarmMLP):
 
     def _encode(self, y: np.ndarray, weight: np.ndarray, fresh: bool, classes: Any) -> np.ndarray:
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(y), -1)
-        if fresh:
-            # A swarm's steps have a fixed size, so it is given targets of about that size.
-            self._centre, self._width = np.average(y, 0, weight), y.shape[1]
-            self._spread = (
-                float(np.average((y - self._centre) ** 2, 0, weight).mean() ** 0.5) or 1.0
-            )
-        if y.shape[1] != self._width:
+        if not fresh and y.shape[1] != self._width:
             raise ValueError(f"y has {y.shape[1]} outputs, but the first fit had {self._width}")
+        # A swarm's steps have a fixed size, so it is given targets of about that size.
+        own, self._width = Moments.of(y, weight), y.shape[1]
+        if fresh:
+            self._seen = tuple(own)
+            self._centre, self._spread = own.centre, own.spread or 1.0
+        else:
+            self._follow_targets(own)
         return (y - self._centre) / self._spread
+
+    def _follow_targets(self, own: Moments) -> None:
+        """Take another scale once the targets so far show the first ones to have misled."""
+        before = Moments(*getattr(self, "_seen", (own.weight, self._centre, self._spread)))
+        seen = own if own.spread and not before.spread else before.joined(own)
+        self._seen = tuple(seen)  # A pickle must name no private class.
+        if seen.spread and not before.spread:
+            # There was nothing to learn from targets that were all the same.
+            self._state = None
+        elif seen.spread > _RESCALE_AT * self._spread and self._state is not None:
+            self._state = self._rescaled(self._state, seen)
+        else:
+            return
+        self._centre, self._spread = seen.centre, seen.spread
+
+    def _rescaled(self, state: dict[str, Any], to: Moments) -> dict[str, Any]:
+        """The same predictions in other units, for a new swarm to start from."""
+        weights = state["weights"].double()
+        weights[-self._width * (len(self.coefs_[-1]) + 1) :] *= self._spread / to.spread
+        weights[-self._width :] += torch.from_numpy((self._centre - to.centre) / to.spread)
+        return state | {"method": None, "weights": weights.float(), "weights_cost": np.inf}
 
     def _decode_target(self, y: np.ndarray) -> np.ndarray:
         return _squeezed(y * self._spread + self._centre)

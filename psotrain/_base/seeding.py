@@ -1,9 +1,17 @@
 """Let the user's code draw from a generator, and leave no trace of it."""
 
+import pickle
+import random
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from types import SimpleNamespace
+from typing import Any
 
+import numpy as np
 import torch
+
+#: The global generators of NumPy and Python, whose states take long to read.
+FOREIGN = (np.random, SimpleNamespace(get_state=random.getstate, set_state=random.setstate))
 
 
 def global_generators(device: torch.device | None = None) -> list[torch.Generator]:
@@ -15,15 +23,31 @@ def global_generators(device: torch.device | None = None) -> list[torch.Generato
 class Bookmark:
     """The present place of some generators, to go back to."""
 
-    def __init__(self, generators: Sequence[torch.Generator]) -> None:
+    def __init__(self, generators: Sequence[Any]) -> None:
         self._places = [(generator, generator.get_state()) for generator in generators]
 
     def rewind(self) -> None:
         for generator, state in self._places:
             generator.set_state(state)
 
+    @contextmanager
+    def revisited(self) -> Iterator[None]:
+        """Rewind for the length of a `with` block."""
+        now = Bookmark([generator for generator, _ in self._places])
+        try:
+            self.rewind()
+            yield
+        finally:
+            now.rewind()
+
     def was_left(self) -> bool:
-        return not all(torch.equal(each.get_state(), state) for each, state in self._places)
+        return not all(_same(each.get_state(), state) for each, state in self._places)
+
+
+def _same(state: Any, other: Any) -> bool:
+    if isinstance(state, torch.Tensor):
+        return torch.equal(state, other)
+    return pickle.dumps(state) == pickle.dumps(other)
 
 
 @contextmanager

@@ -27,7 +27,9 @@ class Weights:
         self.offsets = dict(zip(self.parameters, starts, strict=False))
         self.count = sum(self.sizes)
         self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
+        self.loss_dtype = torch.promote_types(self.dtype, torch.float32)
         self._scratch = Scratch(1)
+        self._kept: Tensor | None = None
 
     def _flat_views(self) -> list[Tensor] | None:
         """None unless all are contiguous. Made anew when a parameter's `.data` is replaced."""
@@ -38,6 +40,8 @@ class Weights:
         return torch.cat(self._flat_views() or [p.detach().reshape(-1) for p in self.parameters])
 
     def write(self, position: Tensor) -> None:
+        # Autocast would go on using its copies of the old values.
+        torch.clear_autocast_cache()
         if (views := self._flat_views()) and position.dtype == views[0].dtype:
             torch.split_with_sizes_copy(position, self.sizes, out=views)
             return
@@ -48,6 +52,24 @@ class Weights:
         """Views of (..., count) positions, one of shape (..., *shape) for each parameter."""
         lead, parts = positions.shape[:-1], positions.split_with_sizes(self.sizes, -1)
         return [part.view(lead + p.shape) for part, p in zip(parts, self.parameters, strict=True)]
+
+    def keep_rows(self, rows: Iterable[tuple[Tensor, int]]) -> None:
+        """Name rows of parameters that training must leave alone, such as padding rows."""
+        places = [
+            torch.arange(table.shape[1], device=self.device)
+            + (self.offsets[table] + row % len(table) * table.shape[1])
+            for table, row in rows
+            if table in self.offsets
+        ]
+        self._kept = torch.cat(places) if places else None
+
+    def settled(self, positions: Tensor) -> Tensor:
+        """Positions (..., count) with the kept rows as they are in the model."""
+        if self._kept is None:
+            return positions
+        positions = positions.clone()
+        positions[..., self._kept] = self.read()[self._kept]
+        return positions
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:

@@ -16,6 +16,7 @@ def take_rows(batch: Batch, rows: Tensor | slice) -> Batch:
     def take(leaf: Any) -> Any:
         if not isinstance(leaf, Tensor) or not leaf.ndim:
             return leaf
+        leaf = leaf.detach() if leaf.requires_grad else leaf
         return leaf[rows] if isinstance(rows, slice) else leaf.index_select(0, rows.to(leaf.device))
 
     return map_leaves(take, batch)

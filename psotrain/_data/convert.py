@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain._base.trees import tensors_in
+from psotrain._base.trees import leaves, tensors_in
 from psotrain._base.weights import Weights
 from psotrain._data.batch import Batch
 
@@ -40,6 +40,8 @@ def _convert(node: Any, name: str, like: Weights) -> Any:
 def _holds_scalars(node: Any) -> bool:
     if not isinstance(node, list | tuple):
         return False
+    if any(getattr(item, "ndim", 0) for item in node[1:8]):
+        return False
     return not node or isinstance(node[0], Number | str) or _holds_scalars(node[0])
 
 
@@ -62,9 +64,9 @@ def _placed(tensor: Tensor, like: Weights) -> Tensor:
         dtype = like.dtype
     elif dtype != torch.bool and not tensor.is_complex():
         dtype = torch.long
-    if tensor.requires_grad:
-        tensor = tensor.detach()
     same = tensor.dtype == dtype and tensor.device == like.device
+    if tensor.requires_grad and not (same and tensor.is_leaf):
+        tensor = tensor.detach()
     return tensor if same else tensor.to(like.device, dtype)
 
 
@@ -106,7 +108,11 @@ def _check_finite(tensor: Tensor, name: str) -> None:
 def fingerprint(batch: Batch, sampled: bool = False) -> int:
     """A number that differs for different data. Identity would miss a refilled buffer."""
     total = 0
-    for tensor in tensors_in(batch):
+    for tensor in leaves(batch):
+        if not isinstance(tensor, Tensor):
+            is_value = isinstance(tensor, Number | str) and not sampled
+            total = zlib.crc32(repr(tensor).encode(), total) if is_value else total
+            continue
         if sampled and tensor.ndim:
             total = zlib.crc32(repr(tuple(tensor.shape)).encode(), total)
             tensor = tensor[:: -(-len(tensor) // _SAMPLED_ROWS)]

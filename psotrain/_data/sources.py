@@ -1,6 +1,7 @@
 """Where batches come from. A source's place in its order is a small dict that can be saved."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from psotrain._base.seeding import reseeded, seeded
+from psotrain._base.trees import chunks, leaves
 from psotrain._base.weights import Weights
 from psotrain._data.batch import Batch, take_rows
 from psotrain._data.convert import count_rows, fingerprint, to_batch
@@ -15,6 +17,8 @@ from psotrain._data.convert import count_rows, fingerprint, to_batch
 #: Rows passed through the model at a time when all the data is scored.
 _PASS_ROWS = 4096
 _ASSUMED_BATCHES = 100
+#: A loader of unknown length that gives more batches than this is taken to be endless.
+_ENDLESS_FROM = 1000
 
 
 class Draw(NamedTuple):
@@ -73,7 +77,16 @@ class Table:
         size = max(self.batch_size, _PASS_ROWS)
         if size >= self.rows:
             return iter([self.data])
-        return (take_rows(self.data, slice(at, at + size)) for at in range(0, self.rows, size))
+        # Even parts, since a model that ends in `squeeze` would stumble over a lone row.
+        return (take_rows(self.data, part) for part in chunks(self.rows, 1, size))
+
+    def for_statistics(self, order: dict[str, Any]) -> Iterator[Batch]:
+        """Batches that stand for all rows, even if those are sorted."""
+        size = max(self.batch_size, _PASS_ROWS)
+        if size >= self.rows:
+            return iter([self.data])
+        rows = np.random.default_rng(0).choice(self.rows, size, replace=False)
+        return iter([take_rows(self.data, torch.from_numpy(rows))])
 
 
 class Loader:
@@ -95,10 +108,15 @@ class Loader:
         found = (getattr(owner, "generator", None) for owner in owners)
         self._generators = [each for each in found if isinstance(each, torch.Generator)]
         self._epoch: Iterator[Batch] | None = None
+        #: How many batches stand for all the data; None for as many as there are.
+        self._limit: int | None = None
         try:
-            self.batches = len(loader) if isinstance(loader, Sized) else _ASSUMED_BATCHES
+            self.batches = len(loader)  # type: ignore[arg-type]
         except TypeError:
             self.batches = _ASSUMED_BATCHES
+            with reseeded(self._generators, 0), seeded(0):
+                if next(islice(loader, _ENDLESS_FROM, None), None) is not None:
+                    self._limit = _ASSUMED_BATCHES
 
     def identity(self) -> int:
         return self.batches
@@ -128,7 +146,9 @@ class Loader:
             # Such a loader has one iterator, which this pass rewinds.
             self._epoch = None
         with reseeded(self._generators, 0):
-            yield from self._pass(order, 0)
+            yield from islice(self._pass(order, 0), self._limit)
+
+    for_statistics = everything
 
     def draw(self, order: dict[str, Any]) -> Draw:
         while True:
@@ -171,3 +191,14 @@ def open_source(X: Any, y: Any, like: Weights, names: tuple[str, str] = ("X", "y
     if isinstance(X, torch.utils.data.DataLoader):
         raise TypeError("a loader brings its own targets; leave y out")
     return Table(to_batch(X, y, like), names)
+
+
+def open_validation(data: Any, like: Weights, training: Source, order: dict[str, Any]) -> Source:
+    """`(X, y)`, or a loader. Two things that are each like a `training` batch are two batches."""
+    is_pair = isinstance(data, tuple | list) and len(data) == 2
+    if is_pair and all(isinstance(item, tuple | list) for item in data):
+        sample = training.sample(order)
+        arrays = [sum(hasattr(x, "__array__") for x in leaves(item)) for item in (*data, sample)]
+        is_pair, data = len(set(arrays)) > 1, list(data)
+    inputs, target = data if is_pair else (data, None)
+    return open_source(inputs, target, like, ("validation X", "validation y"))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from psotrain._base import checks
+from psotrain._base.modes import ORDINARY, Modes
 from psotrain._base.weights import Weights
 from psotrain._doors.pickling import PublicName
 from psotrain._run.groups import GroupSwarm
@@ -101,15 +102,22 @@ class PSO(torch.optim.Optimizer, PublicName):
         """
         if not callable(closure):
             raise TypeError(_NO_CLOSURE)
+        device = next(each.device for group in self.param_groups for each in group["params"])
+        modes = Modes.present(device)
+        with ORDINARY.applied(device):
+            return self._step(closure, modes)
+
+    def _step(self, closure: Callable[[], Any], modes: Modes) -> Tensor:
         everything, turns = self._all_weights(), []
         for index, (group, swarm) in enumerate(zip(self.param_groups, self._swarms, strict=True)):
             if any(parameter.requires_grad and parameter.numel() for parameter in group["params"]):
                 weights = Weights(group["params"]) if len(self._swarms) > 1 else everything
                 method = swarm.ready(weights, self._settings(group, index), everything.count)
                 turns.append((swarm, weights))
-        scorer = ClosureScorer(closure, everything, self._batched, self._experience)
+        scorer = ClosureScorer(closure, everything, self._batched, self._experience, modes)
         cost = float(method.to_cost(scorer.present_loss))
         for swarm, weights in turns:
+            weights.keep_rows(scorer.padding_rows)
             score = functools.partial(_score_group, scorer, everything, weights)
             cost = swarm.step(weights, score, cost)
         return scorer.present_loss.new_tensor(-cost if self.param_groups[0]["maximize"] else cost)
@@ -142,6 +150,7 @@ def _score_group(
     scorer: ClosureScorer, everything: Weights, own: Weights, points: Tensor
 ) -> Tensor:
     """Score one group's points, with the other groups at their present weights."""
+    points = own.settled(points)
     if own is everything:
         return scorer.score(points)
     positions = everything.read().repeat(len(points), 1)

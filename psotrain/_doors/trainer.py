@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from psotrain._base import checks
+from psotrain._base.modes import ORDINARY
 from psotrain._data.convert import to_batch
-from psotrain._data.sources import Table, open_source
+from psotrain._data.sources import Table, open_source, open_validation
 from psotrain._doors import released
 from psotrain._doors.pickling import Rebuilt
 from psotrain._run.fit_search import FitSearch
@@ -65,8 +66,11 @@ class PSOTrainer(Rebuilt):
         decay = checks.checked("weight_decay", weight_decay, checks.non_negative)
         given = check_settings(settings)
         self._arguments = dict(given.explicit, model=model, loss_fn=loss_fn, weight_decay=decay)
-        self._trainable = [each for each in model.parameters() if each.requires_grad]
         self._training = Training(model, loss_fn, decay, given)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._trainable = self._training.trainable
+        return super().__getstate__()
 
     @property
     def method(self) -> str | None:
@@ -101,39 +105,43 @@ class PSOTrainer(Rebuilt):
             **limits: See docs/settings.md. With none, the run stops when the loss levels off.
         """
         started, checked, training = time.perf_counter(), check_limits(limits), self._training
-        source = open_source(X, y, training.weights)
-        if batch_size is not None:
-            batch_size = checks.checked("batch_size", batch_size, checks.whole(1))
-            if not isinstance(source, Table) or not source.rows:
-                raise ValueError("batch_size needs X and y with their rows first, not a loader")
-        if validation is not None:
-            is_pair = isinstance(validation, tuple | list) and len(validation) == 2
-            inputs, target = validation if is_pair else (validation, None)
-            validation = open_source(
-                inputs, target, training.weights, ("validation X", "validation y")
-            )
-        try:
-            return run(FitSearch(training, source, batch_size, validation), checked, started)[0]
-        finally:
-            training.release_workers()
+        with training.enter(trains=True):
+            source = open_source(X, y, training.weights)
+            if batch_size is not None:
+                batch_size = checks.checked("batch_size", batch_size, checks.whole(1))
+                if not isinstance(source, Table) or not source.rows:
+                    raise ValueError("batch_size needs X and y with their rows first, not a loader")
+            if validation is not None:
+                validation = open_validation(validation, training.weights, source, training.order)
+            try:
+                training.fitting = True
+                search = FitSearch(
+                    training, source, batch_size, validation, bool(checked.callbacks)
+                )
+                return run(search, checked, started)[0]
+            finally:
+                training.fitting = False
+                training.release_workers()
 
     def step(self, X: Any, y: Any = None) -> float:
         """One iteration on this batch. Returns the loss, on it, of the weights now in the model.
 
         If no particle's loss is finite, the weights stay as they are and the loss is infinite.
         """
-        return self._training.step(to_batch(X, y, self._training.weights))
+        with self._training.enter(trains=True):
+            return self._training.step(to_batch(X, y, self._training.weights))
 
     def evaluate(self, positions: Any, X: Any, y: Any = None) -> Tensor:
         """The losses (n,) of positions (n, weights). The model and the swarm stay as they are."""
-        weights = self._training.weights
-        positions = torch.as_tensor(positions).detach().to(weights.device, weights.dtype)
-        if positions.ndim != 2 or positions.shape[1] != weights.count or not len(positions):
-            raise ValueError(
-                f"positions must have shape (n, {weights.count}); got {tuple(positions.shape)}"
-            )
-        self._training.load_checked(to_batch(X, y, weights))
-        return self._training.score(positions.contiguous())
+        with self._training.enter(trains=False):
+            weights = self._training.weights
+            positions = torch.as_tensor(positions).detach().to(weights.device, weights.dtype)
+            if positions.ndim != 2 or positions.shape[1] != weights.count or not len(positions):
+                raise ValueError(
+                    f"positions must have shape (n, {weights.count}); got {tuple(positions.shape)}"
+                )
+            self._training.load_checked(to_batch(X, y, weights))
+            return self._training.evaluate(positions.contiguous())
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the trainable weights, the swarm, its generator and the batch order."""
@@ -141,4 +149,5 @@ class PSOTrainer(Rebuilt):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state_dict()` of a trainer with the same model shape and settings."""
-        self._training.load_state_dict(state)
+        with ORDINARY.applied(self._training.weights.device):
+            self._training.load_state_dict(state)

@@ -129,12 +129,12 @@ class SwarmMLP(BaseEstimator):
                 c.checked(name, getattr(self, name), check)
             X, y = validate_data(self, X, y, reset=fresh, multi_output=True, dtype="numeric")
             weight = _row_weights(sample_weight, len(X))
-            X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
             if fresh:
                 self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
                 self._state: dict[str, Any] | None = None
                 self.loss_curve_: list[float] = []
-            self._run(X, self._encode(y, weight, fresh, classes), weight, partial)
+            y, counted = self._encode(y, weight, fresh, classes), weight > 0
+            self._run(X[counted], y[counted], weight[counted], partial)
         except BaseException:
             # A failed fit leaves the estimator as it was.
             self.__dict__ = before

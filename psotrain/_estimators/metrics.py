@@ -42,9 +42,9 @@ def _f1_macro(logits: Tensor, target: tuple[Tensor, Tensor]) -> Tensor:
     return -_mean_ratio(2 * hits, rows + given)
 
 
-def _f1(logits: Tensor, target: tuple[Tensor, Tensor]) -> Tensor:
-    hits, rows, given = _counts(logits, target)
-    return -_mean_ratio(2 * hits[1:], rows[1:] + given[1:])
+def f1(logits: Tensor, target: tuple[Tensor, Tensor], positive: int = 1) -> Tensor:
+    hits, rows, given = (count[positive, None] for count in _counts(logits, target))
+    return -_mean_ratio(2 * hits, rows + given)
 
 
 def _absolute_error(output: Tensor, target: tuple[Tensor, Tensor]) -> Tensor:
@@ -55,7 +55,7 @@ def _absolute_error(output: Tensor, target: tuple[Tensor, Tensor]) -> Tensor:
 CLASSIFICATION: dict[str, MetricLoss] = {
     "accuracy": _accuracy,
     "balanced_accuracy": _balanced_accuracy,
-    "f1": _f1,
+    "f1": f1,
     "f1_macro": _f1_macro,
 }
 REGRESSION: dict[str, MetricLoss] = {"neg_mean_absolute_error": _absolute_error}

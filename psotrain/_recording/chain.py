@@ -5,7 +5,7 @@ after a convolution, pooling and flattening) between them, then anything without
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -102,10 +102,20 @@ class Chain:
     head: Program | None
     output_shape: torch.Size
 
+    def on(self, recording: Recording) -> "Chain":
+        """The chain for the recorded batch alone, on which its frozen layers have already run."""
+        known = {slot: recording.tape.values[slot] for slot in self.prefix.outputs}
+        if not known.keys().isdisjoint(self.prefix.sources):
+            return self
+        return replace(self, prefix=replace(self.prefix, calls=[], constants=known))
+
     def entry(self, inputs: Any) -> Tensor:
         """The first layer's input. Frozen layers before it run here, once a batch."""
+        given = tensors_in(inputs)
         with torch.no_grad():
-            return self.prefix(*tensors_in(inputs), *self.fixed)[0].detach()
+            if any(call.written for call in self.prefix.calls):
+                given = [tensor.clone() for tensor in given]
+            return self.prefix(*given, *self.fixed)[0].detach()
 
     @property
     def is_dense(self) -> bool:
@@ -125,12 +135,10 @@ def find_chain(recording: Recording, weights: Weights) -> Chain:
         raise NotAChain("the model has several outputs")
     if recording.draws_random:
         raise NotAChain("the model draws random numbers")
-    everything = recording.weights + recording.inputs + recording.fixed
-    if obstacle := tape.obstacle(everything, [tape.slot(output)]):
+    everything, result = recording.weights + recording.inputs + recording.fixed, [tape.slot(output)]
+    if obstacle := tape.obstacle(everything, result) or tape.distrust(recording.weights, result):
         raise NotAChain(obstacle)
-    whole = tape.program(recording.weights, [tape.slot(output)])
-    if tape.overwritten(whole):
-        raise NotAChain("the model overwrites a tensor that it has used")
+    whole = tape.program(recording.weights, result)
     starts = [index for index, call in enumerate(whole.calls) if _is_layer(call)]
     if not starts or starts[0]:
         raise NotAChain(_unfit(whole.calls[0]) if whole.calls else "the model has no layers")
@@ -145,6 +153,8 @@ def find_chain(recording: Recording, weights: Weights) -> Chain:
     if entry not in tape.downstream(recording.inputs)[1]:
         raise NotAChain("the first layer's input does not come from torch calls")
     prefix = tape.program(recording.inputs + recording.fixed, [entry])
+    if tape.overwritten(prefix) or tape.changes(recording.fixed):
+        raise NotAChain("it overwrites a tensor that it has used")
     fixed = [tape.values[slot] for slot in recording.fixed]
     return Chain(prefix, fixed, reader.layers, reader.head, output.shape)
 
@@ -187,7 +197,7 @@ class _Reader:
         unfit = [step for step in steps if not self._is_step(step, call, last)]
         if unfit and not last:
             raise NotAChain(_unfit(unfit[0]))
-        if unfit:
+        if unfit or (last and self._tape.values[self._flowing].dtype != weight.dtype):
             self.head, steps = self._program(call, steps), []
         size = max(weight.numel(), self._tape.values[call.outputs[0]].numel())
         self.layers.append(
@@ -217,7 +227,11 @@ class _Reader:
         if any(values[slot].ndim for slot in step.inputs if slot not in self._varying):
             return False
         before, after = values[step.inputs[0]].shape, values[step.outputs[0]].shape
+        if step.kwargs.get("out") is not None:
+            return False
         if name in _RESHAPES:
+            if not before:
+                return False
             flat = (before[0], before[1:].numel())
             return after == flat or (last and after == flat[:1])
         if name in _DROPOUTS:

@@ -2,17 +2,22 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from psotrain._base.modes import Modes
 from psotrain._base.seeding import Bookmark, global_generators, seeded
-from psotrain._base.trees import map_leaves, tensors_in
+from psotrain._base.trees import copied, map_leaves, tensors_in
 from psotrain._base.weights import Weights
 from psotrain._data.batch import Batch
-from psotrain._recording.tape import Tape
+from psotrain._recording.backward import LazyBackward
+from psotrain._recording.statistics import Statistics, Values
+from psotrain._recording.tape import Slot, Tape
+
+_Made = TypeVar("_Made")
 
 
 class Recording(NamedTuple):
@@ -37,7 +42,17 @@ def evaluating(model: nn.Module, seed: int, device: torch.device) -> Iterator[No
             yield
     finally:
         for module, training in modes:
-            module.training = training
+            vars(module)["training"] = training
+
+
+def padding_rows(tape: Tape) -> list[tuple[Tensor, int]]:
+    """The table and the row of each `padding_idx` in a recording."""
+    return [
+        (tape.values[table.index], row)
+        for call in tape.calls
+        if (row := call.kwargs.get("padding_idx")) is not None
+        and isinstance(table := call.argument(1, "weight"), Slot)
+    ]
 
 
 class Network:
@@ -45,11 +60,56 @@ class Network:
         # torch.compile's wrapper would try to compile the tape.
         self.model: nn.Module = getattr(model, "_orig_mod", model)
         self.weights = Weights(model.parameters())
+        self.statistics = Statistics(self.model)
         #: For models that draw random numbers even in evaluation mode.
         self.seed = 0
+        self.autocast: torch.dtype | None = None
+        #: Whether adopted BatchNorm layers use the batch's statistics, as they do in training.
+        self.batch_statistics = False
+        #: Whether the model or the loss has been seen to take derivatives.
+        self.differentiates = False
 
-    def evaluating(self) -> AbstractContextManager[None]:
-        return evaluating(self.model, self.seed, self.weights.device)
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        with evaluating(self.model, self.seed, self.weights.device), ExitStack() as stack:
+            if self.autocast is not None:
+                stack.enter_context(Modes(self.autocast).applied(self.weights.device))
+            if self.batch_statistics and self.statistics.adopted:
+                stack.enter_context(self.statistics.of_the_batch())
+            if self.differentiates:
+                stack.enter_context(torch.enable_grad())
+            yield
+
+    @contextmanager
+    def with_statistics(self, values: Values | None) -> Iterator[None]:
+        """Use running statistics everywhere: these, or else the model's own."""
+        statistics, before = self.statistics, self.batch_statistics
+        own, self.batch_statistics = statistics.read() if values else {}, False
+        try:
+            statistics.write(values or {})
+            yield
+        finally:
+            statistics.write(own)
+            self.batch_statistics = before
+
+    def untaped(self) -> AbstractContextManager[Any]:
+        """For a plain call of the model and its loss: what a tape would do about `backward`."""
+        return LazyBackward() if self.differentiates else nullcontext()
+
+    def private(self, batch: Batch) -> Batch:
+        """A copy of the batch, for code that may change it in place or differentiate by it."""
+        if not self.differentiates:
+            return copied(batch)
+        inputs = map_leaves(_variable, batch.inputs)
+
+        def target(leaf: Any) -> Any:
+            # A loss gets hold of the inputs, to differentiate by them, as its target.
+            if not isinstance(leaf, Tensor):
+                return leaf
+            same = (x for x in tensors_in(inputs) if x.dtype == leaf.dtype and x.equal(leaf))
+            return next(same, leaf.detach().clone())
+
+        return Batch(inputs, map_leaves(target, batch.target))
 
     def forward(self, inputs: Any) -> Any:
         """A tuple or a dict is spread over `forward`'s parameters, if they can take it so."""
@@ -66,40 +126,57 @@ class Network:
             return False
         return True
 
-    def record(self, inputs: Any, then: Callable[[Any], Any] | None = None) -> Recording:
-        """Run the model once on a tape; `then` is applied to its output, on the tape too."""
-        tape = Tape()
+    def record(self, inputs: Any) -> Recording:
+        """Run the model once on a tape."""
+        return self.record_then(Batch(inputs, None), lambda recording, _: recording)
+
+    def record_then(self, batch: Batch, then: Callable[[Recording, Any], _Made]) -> _Made:
+        """`then(recording, target)`, called while the model is still set up for scoring."""
+        try:
+            return self._record(batch, then)
+        except RuntimeError as error:
+            # Graphs cost time and memory, so they are built only for code that asks for one.
+            if self.differentiates or "grad" not in str(error):
+                raise
+        self.differentiates = True
+        return self._record(batch, then)
+
+    def _record(self, batch: Batch, then: Callable[[Recording, Any], _Made]) -> _Made:
+        tape, (inputs, target) = Tape(), self.private(batch)
         weights = [tape.slot(parameter) for parameter in self.weights.parameters]
         state = (*self.model.parameters(), *self.model.buffers())
         fixed = [tape.slot(tensor) for tensor in state if tensor not in self.weights.offsets]
-        # Fresh aliases keep two inputs apart even when they are the same tensor.
-        inputs = map_leaves(lambda x: x.detach() if torch.is_tensor(x) else x, inputs)
         given = [tape.slot(tensor) for tensor in tensors_in(inputs)]
-        with self.evaluating():
+        with self.weights.borrowed(), self.evaluating():
             before = Bookmark(global_generators(self.weights.device))
             with tape:
                 output = self.forward(inputs)
-                output = output if then is None else then(output)
-            draws_random = before.was_left()
-        return Recording(tape, output, weights, given, fixed, draws_random)
+            self.differentiates |= bool(tape.backwards)
+            return then(Recording(tape, output, weights, given, fixed, before.was_left()), target)
 
     def with_usable_inputs(self, batch: Batch) -> Batch:
         """Whole numbers become floats if only floats will do; embeddings keep their integers."""
         if all(tensor.is_floating_point() for tensor in tensors_in(batch.inputs)):
             return batch
-        with self.evaluating():
+        try:
+            self.record(batch.inputs)
+        except (RuntimeError, NotImplementedError) as error:
+            floats = self.as_floats(batch)
             try:
-                self.forward(batch.inputs)
-            except (RuntimeError, NotImplementedError) as error:
-                floats = self.as_floats(batch)
-                try:
-                    self.forward(floats.inputs)
-                except Exception:
-                    raise error from None
-                return floats
+                self.record(floats.inputs)
+            except Exception:
+                raise error from None
+            return floats
         return batch
 
     def as_floats(self, batch: Batch) -> Batch:
         dtype = self.weights.dtype
         inputs = map_leaves(lambda x: x.to(dtype) if torch.is_tensor(x) else x, batch.inputs)
         return Batch(inputs, batch.target)
+
+
+def _variable(leaf: Any) -> Any:
+    """A tensor that the user made a variable stays itself, since the loss may know it by name."""
+    if not isinstance(leaf, Tensor) or (leaf.requires_grad and leaf.is_leaf):
+        return leaf
+    return leaf.detach().clone().requires_grad_(leaf.is_floating_point())

@@ -1,94 +1,97 @@
-"""Record the torch calls of ordinary code, and play them again on other tensors.
+"""Record the torch calls of ordinary code, and tell whether they stand for that code.
 
 The user's code runs once, on real tensors. Only the recording runs under `torch.vmap`, so a
 batched tensor never reaches a hook, a log or an attribute.
 """
 
-import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+import copy
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, Self
 
-import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
+from psotrain._base.modes import autocast_dtype
+from psotrain._base.seeding import Bookmark, global_generators
 from psotrain._base.trees import map_leaves, tensors_in
+from psotrain._recording.backward import LazyBackward
+from psotrain._recording.calls import Call, Program, Slot, batched, first, made_by
+
+__all__ = ["Call", "Program", "Slot", "Tape", "batched"]
 
 #: Calls that return no tensor and yet reveal nothing of a tensor's values.
 _HARMLESS = frozenset(
     """shape size dim ndim ndimension numel nelement dtype device layout stride element_size
-    __len__ __hash__ grad grad_fn requires_grad is_leaf is_floating_point is_complex is_contiguous
+    __len__ __hash__ grad_fn requires_grad is_leaf is_floating_point is_complex is_contiguous
     is_cuda is_cpu is_meta is_mps is_nested is_sparse is_quantized retain_grad retains_grad
-    register_hook backward _version names type get_device __set__""".split()  # noqa: SIM905
+    register_hook _version names type get_device set_requires_grad""".split()  # noqa: SIM905
 )
-_IN_PLACE = frozenset(f"__{op}__" for op in ("setitem", "iadd", "isub", "imul", "idiv", "ipow"))
+#: Calls that take a tensor and may draw random numbers.
+_RANDOM = frozenset(
+    """dropout dropout_ dropout1d dropout2d dropout3d alpha_dropout feature_alpha_dropout rrelu
+    rand_like randn_like randint_like bernoulli bernoulli_ multinomial normal normal_ uniform_
+    exponential_ cauchy_ log_normal_ geometric_ random_ poisson binomial gumbel_softmax lstm gru
+    rnn_tanh rnn_relu _standard_gamma _sample_dirichlet multi_head_attention_forward
+    scaled_dot_product_attention""".split()  # noqa: SIM905
+)
+#: The name of a made-up call, which says that a tensor was changed through another view.
+CHANGED_VIEW = "changed_view"
 
 
-@dataclass(frozen=True)
-class Slot:
-    """Stands for the tensor `Tape.values[index]` in a call's arguments."""
-
-    index: int
-
-
-@dataclass(frozen=True)
-class Call:
-    function: Callable[..., Any]
-    name: str
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    inputs: list[int]
-    outputs: list[int]
-
-    @property
-    def in_place(self) -> bool:
-        trailing = self.name.endswith("_") and not self.name.endswith("__")
-        return trailing or self.name in _IN_PLACE or self.kwargs.get("inplace") is True
-
-    def argument(self, position: int, name: str, default: Any = None) -> Any:
-        return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
-
-    def passing_through(self) -> "Call":
-        """The same call, made to return its first tensor unchanged."""
-        return replace(self, function=_same, name="same", args=(Slot(self.inputs[0]),), kwargs={})
+def _memory(tensor: Tensor) -> int:
+    """The same for all views of a tensor."""
+    try:
+        return tensor.untyped_storage().data_ptr() or id(tensor)
+    except RuntimeError:
+        return id(tensor)
 
 
-def _same(tensor: Tensor) -> Tensor:
-    return tensor
-
-
-def call_name(function: Callable[..., Any]) -> str:
-    name = getattr(function, "__name__", "")
-    return function.__self__.__name__ if name == "__get__" else name  # type: ignore[attr-defined]
-
-
-class Tape(TorchFunctionMode):
+class Tape(LazyBackward):
     """While entered, notes each torch call. Every tensor seen gets a slot in `values`."""
 
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Call] = []
         self.values: list[Tensor] = []
+        self.autocast = False
         self._slots: dict[int, int] = {}
+        #: For each memory that was changed in place: the last such call's place, and its slot.
+        self._writes: dict[int, tuple[int, int]] = {}
+
+    def continued(self) -> Self:
+        """A copy to record more on."""
+        twin = copy.copy(self)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
 
     def slot(self, tensor: Tensor) -> int:
         """The slot of the tensor's latest value."""
-        known = self._slots.get(id(tensor))
-        return self._new_slot(tensor) if known is None else known
+        seen = self._slots.get(id(tensor), -1)
+        known = self._new_slot(tensor) if seen < 0 else seen
+        write = self._writes.get(_memory(tensor)) if self._writes else None
+        if write is None or write[1] <= seen:
+            return known
+        inputs, changed = [known, write[1]], self._new_slot(tensor)
+        self.calls.append(
+            Call(first, CHANGED_VIEW, tuple(map(Slot, inputs)), {}, inputs, [changed])
+        )
+        return changed
 
     def _new_slot(self, tensor: Tensor) -> int:
         self._slots[id(tensor)] = len(self.values)
         self.values.append(tensor)
         return len(self.values) - 1
 
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        name, kwargs = call_name(func), kwargs or {}
-        result = self.perform(func, name, args, kwargs)
-        if name in _HARMLESS and (name == "grad" or not isinstance(result, Tensor)):
+    def dispatch(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+        own = kwargs.get("generator")
+        draws = None
+        if own is not None or name in _RANDOM:
+            device = next((tensor.device for tensor in tensors_in(args)), None)
+            draws = Bookmark(global_generators(device) if own is None else [own])
+        result = self.perform(function, name, args, kwargs)
+        if name == "requires_grad_" or (name in _HARMLESS and not isinstance(result, Tensor)):
             return result
+        # vmap refuses `.data`, which gives what `detach` does.
+        function = Tensor.detach if name == "data" else function
         inputs: list[int] = []
 
         def to_slot(leaf: Any) -> Any:
@@ -98,8 +101,13 @@ class Tape(TorchFunctionMode):
             return Slot(inputs[-1])
 
         slotted = map_leaves(to_slot, args), map_leaves(to_slot, kwargs)
-        made = [args[0]] if name == "__setitem__" else tensors_in(result)
-        self.calls.append(Call(func, name, *slotted, inputs, list(map(self._new_slot, made))))
+        outputs = list(map(self._new_slot, made_by(name, args, result)))
+        draws = draws if draws is not None and draws.was_left() else None
+        self.calls.append(call := Call(function, name, *slotted, inputs, outputs, draws))
+        for slot in call.written if outputs else ():
+            self._writes[_memory(self.values[slot])] = len(self.calls) - 1, outputs[0]
+        if inputs and not self.autocast:
+            self.autocast = autocast_dtype(self.values[inputs[0]].device) is not None
         return result
 
     def perform(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -114,68 +122,77 @@ class Tape(TorchFunctionMode):
                 reached.update(call.outputs)
         return calls, reached
 
-    def obstacle(
-        self, sources: Collection[int], outputs: Collection[int], leaks_matter: bool = True
-    ) -> str | None:
-        """Why a replay from other `sources` might not give what the code itself would."""
-        calls, reached = self.downstream(sources)
-        if leaks_matter and (leak := next((call for call in calls if not call.outputs), None)):
-            return f"it takes a value out of torch with {leak.name}"
-        return (
-            None if reached.intersection(outputs) else "its result does not come from torch calls"
-        )
-
-    def program(self, sources: Sequence[int], outputs: Sequence[int]) -> "Program":
+    def program(self, sources: Sequence[int], outputs: Sequence[int]) -> Program:
         """The calls that lead from the slots `sources` to the slots `outputs`."""
         calls, reached = self.downstream(sources)
-        # A write into a view changes its base too, so no write before the end can be left out.
-        last = max(outputs, default=-1)
         needed, kept = set(outputs), []
         for call in reversed(calls):
-            early_write = call.in_place and call.outputs and call.outputs[0] <= last
-            if early_write or needed.intersection(call.outputs):
+            if not needed.isdisjoint(call.outputs):
                 kept.append(call)
                 needed.update(call.inputs)
         constants = {slot: self.values[slot] for slot in needed - reached}
         return Program(kept[::-1], constants, sources, outputs)
 
-    def overwritten(self, program: "Program") -> bool:
-        """Whether a constant of `program` was changed in place after the program read it."""
-        writes = (call for call in self.calls if call.in_place and call.inputs)
-        return any(call.inputs[0] in program.constants for call in writes)
+    def obstacle(
+        self, sources: Collection[int], outputs: Collection[int], leaks_matter: bool = True
+    ) -> str | None:
+        """Why the code, run from other `sources`, might not make the recorded calls."""
+        calls, reached = self.downstream(sources)
+        if self.autocast:
+            return "it runs under autocast"
+        for call in calls:
+            if call.name == "set_data":
+                return "it sets a tensor's .data"
+            if leaks_matter and not call.outputs:
+                return f"it takes a value out of torch with {call.name}"
+        return (
+            None if reached.intersection(outputs) else "its result does not come from torch calls"
+        )
 
-    def elements(self, program: "Program") -> int:
+    def changes(self, slots: Iterable[int]) -> bool:
+        """Whether any of these tensors was changed in place, through whatever view."""
+        return bool(self._writes) and any(_memory(self.values[s]) in self._writes for s in slots)
+
+    def overwritten(self, program: Program) -> bool:
+        """Whether a constant of `program` was changed in place after the program read it."""
+        if not self._writes:
+            return False
+        places = {id(call): place for place, call in enumerate(self.calls)}
+        return any(
+            self._writes.get(_memory(program.constants[slot]), (-1, 0))[0] >= places[id(call)]
+            for call in program.calls
+            for slot in call.inputs
+            if slot in program.constants
+        )
+
+    def distrust(
+        self,
+        weights: Sequence[int],
+        outputs: Sequence[int],
+        *,
+        leaks_matter: bool = True,
+        whole: bool = False,
+    ) -> str | None:
+        """Why the calls from the slots `weights` to `outputs` cannot stand for the code; or None.
+
+        With `whole`, the caller plays the entire program with `Replay`, which can take
+        derivatives and keeps views alive. What leaves no sign on one tape, such as TorchScript,
+        shows when `Program.differs_from` a recording at other weights.
+        """
+        if obstacle := self.obstacle(weights, outputs, leaks_matter):
+            return obstacle
+        program, own = self.program(weights, outputs), {_memory(self.values[s]) for s in weights}
+        if self.changes(weights):
+            return "it changes its weights in place"
+        if not own.isdisjoint(map(_memory, program.constants.values())):
+            return "it keeps a view of its weights"
+        if self.overwritten(program):
+            return "it overwrites a tensor that it has used"
+        names = () if whole else [call.name for call in program.calls]
+        if "autograd" in names:
+            return "it takes derivatives"
+        return "it changes a view in place" if CHANGED_VIEW in names else None
+
+    def elements(self, program: Program) -> int:
         """How many numbers one run of `program` makes."""
         return sum(self.values[slot].numel() for call in program.calls for slot in call.outputs)
-
-
-@dataclass(frozen=True)
-class Program:
-    """A function of its source tensors, cut from a tape."""
-
-    calls: list[Call]
-    constants: dict[int, Tensor]
-    sources: Sequence[int]
-    outputs: Sequence[int]
-
-    def __call__(self, *sources: Tensor) -> list[Tensor]:
-        values = self.constants | dict(zip(self.sources, sources, strict=True))
-
-        def fill(leaf: Any) -> Any:
-            return values[leaf.index] if type(leaf) is Slot else leaf
-
-        for call in self.calls:
-            args = map_leaves(fill, call.args)
-            result = call.function(*args, **map_leaves(fill, call.kwargs))
-            made = [args[0]] if call.name == "__setitem__" else tensors_in(result)
-            values.update(zip(call.outputs, made, strict=True))
-        return [values[slot] for slot in self.outputs]
-
-
-def batched(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` under vmap. All members of the batch see the same random numbers."""
-    with warnings.catch_warnings():
-        # Operators without a batching rule are merely slower, and torch says so at each call.
-        warnings.filterwarnings("ignore", message=".*performance drop")
-        # vmap takes the repr of a callable that has no name, and a program's prints its tensors.
-        return torch.vmap(lambda *each: function(*each), randomness="same")(*arguments)

@@ -8,21 +8,26 @@ from torch import Tensor
 
 from psotrain._data.convert import fingerprint
 from psotrain._data.sources import Draw, Source, Table
+from psotrain._recording.statistics import Values
 from psotrain._run.search import DefaultStop, Report
 from psotrain._run.training import Training
+from psotrain._scoring.check import is_due
+from psotrain._swarm.methods import Method
 
 #: Rows in a batch when the user does not say: for a sub-swarm per unit, one block, and classic.
 _BATCH_ROWS = {"per unit": 512, "cooperative": 256, "classic": 4096}
 #: Iterations between reviews of an answer that has not been scored on all the data.
 _REVIEW_EVERY = 5
-#: The most evaluations that recording and checking a scorer take in an iteration.
-_CHECKS = 4
+#: Iterations after which a run ends with another check of its scorer.
+_CHECK_AT_END_FROM = 32
 
 
 class Candidate(NamedTuple):
     position: Tensor
     cost: float
     validation_cost: float | None
+    #: Those of the adopted BatchNorm layers at this position, if they have been measured.
+    statistics: Values | None = None
 
     @property
     def merit(self) -> tuple[float, float]:
@@ -33,7 +38,12 @@ class FitSearch:
     runs = 1
 
     def __init__(
-        self, training: Training, source: Source, batch_size: int | None, validation: Source | None
+        self,
+        training: Training,
+        source: Source,
+        batch_size: int | None,
+        validation: Source | None,
+        has_callbacks: bool = False,
     ) -> None:
         self._training, self._source, self._validation = training, source, validation
         self.validates = validation is not None
@@ -43,7 +53,8 @@ class FitSearch:
             source.batch_size = batch_size or _BATCH_ROWS["cooperative"]
         training.look_afresh()
         training.load(Draw(source.sample(training.order)), None)
-        self.method, self.settings = training.ready(), training.settings
+        training.ready()
+        self.settings, self._has_callbacks = training.settings, has_callbacks
         if isinstance(source, Table) and batch_size is None:
             source.batch_size = _BATCH_ROWS["per unit" if training.per_unit else self.method.name]
         self._key = fingerprint(source.sample(training.order)) if source.is_whole else None
@@ -52,17 +63,30 @@ class FitSearch:
         patience = 100 if self.method.name == "classic" else 300
         self.default_stop = DefaultStop(max(patience, 8 * self._every), 20_000)
         self._tally()
-        self._dearest_review, self._advanced = 0, False
+        self._dearest_review, self._advanced, self._began = 0, False, self.method.iteration
         self._start = Candidate(training.held, math.inf, math.inf if self.validates else None)
         if self.method.iteration or self.method.start is not None:
             self._start = self._review(self.method.snap(training.held))
+            training.objective_moved(self._key, self._start.cost)
         self._kept = self._latest = self._start
 
-    def _cost(self, position: Tensor, source: Source, penalised: bool) -> float:
-        training = self._training
-        loss = training.scorer.exact(position, source.everything(training.order), penalised)
+    @property
+    def method(self) -> Method:
+        assert self._training.method is not None
+        return self._training.method
+
+    def _cost(self, position: Tensor, source: Source, statistics: Values | None) -> float:
+        training, penalised = self._training, source is self._source
+        batches = source.everything(training.order)
+        loss = training.scorer.exact(position, batches, penalised, statistics)
         self._tally()
         return training.to_cost(loss)
+
+    def _statistics(self, position: Tensor) -> Values | None:
+        training = self._training
+        if not training.statistics.adopted:
+            return None
+        return training.scorer.calibrate(position, self._source.for_statistics(training.order))
 
     def _tally(self) -> None:
         count = self._training.scorer.loss.count
@@ -71,11 +95,25 @@ class FitSearch:
 
     def _review(self, position: Tensor, cost: float | None = None) -> Candidate:
         before, whole = int(self.evaluations[0]), cost is None
-        cost = self._cost(position, self._source, True) if cost is None else cost
-        validation = self._cost(position, self._validation, False) if self._validation else None
+        position = self._training.weights.settled(position)
+        statistics = self._statistics(position) if whole or self.validates else None
+        cost = self._cost(position, self._source, statistics) if cost is None else cost
+        validation = None
+        if self._validation is not None:
+            validation = self._cost(position, self._validation, statistics)
         if whole:
             self._dearest_review = max(self._dearest_review, int(self.evaluations[0]) - before)
-        return Candidate(position, cost, validation)
+        return Candidate(position, cost, validation, statistics)
+
+    def _review_start(self) -> None:
+        if math.isfinite(self._start.cost):
+            self._start = self._review(self._start.position)
+
+    def _review_again(self) -> None:
+        """The objective has changed, or the scorer was wrong, so no cost so far holds."""
+        self._review_start()
+        self._kept = self._latest = self._better(self._start, self._review(self._kept.position))
+        self._advanced = False
 
     def _better(self, kept: Candidate, new: Candidate) -> Candidate:
         """Whatever validation says, the model never ends worse on its training data."""
@@ -88,16 +126,23 @@ class FitSearch:
         changed = self._key is None or scorer.draws_random or not self._advanced
         passes = (self._source, self._validation)
         review = self._dearest_review or sum(source.batches + 1 for source in passes if source)
-        checks = _CHECKS if scorer.loss.reads_weights else 0
-        # One review in the iteration, and two in the conclusion.
-        return self.method.most_evaluations(changed) + checks + 3 * review
+        # One review in the iteration, and two in the conclusion. Then those of `_review_again`.
+        reviews = 3 + 2 * is_due(self.method.iteration + 1) + 4 * self._has_callbacks
+        return self.method.most_evaluations(changed or self._has_callbacks) + reviews * review
 
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
         training = self._training
+        if self._has_callbacks:
+            training.enter(trains=True)
         training.load(self._source.draw(training.order), self._key)
-        training.iterate(self.method, self._key, progress)
+        if self._has_callbacks and training.objective_moved(self._key):
+            self._review_again()
+        training.iterate(self._key, progress)
         self._tally()
         self._advanced = True
+        if is_due(self.method.iteration) and not training.recheck():
+            self._review_again()
+            return self._report(True)
         known = self.method.name == "classic" and self._key is not None
         count = self.method.iteration
         # Powers of two as well, so that a short run has a curve.
@@ -109,8 +154,11 @@ class FitSearch:
             elif float(cost) != self._latest.cost:
                 self._latest = self._review(position[0, 0], float(cost))
             self._kept = self._better(self._kept, self._latest)
+        return self._report(due)
+
+    def _report(self, measured: bool) -> Report:
         validation = np.array([self._latest.validation_cost]) if self.validates else None
-        return Report(np.array([self._kept.cost]), validation, due)
+        return Report(np.array([self._kept.cost]), validation, measured)
 
     def publish(self) -> Tensor:
         return self._put(self._kept)
@@ -119,13 +167,19 @@ class FitSearch:
         if math.isfinite(candidate.cost):
             on_same_data = candidate.cost if self._key is not None else math.inf
             self._training.publish(candidate.position, on_same_data)
+            statistics = candidate.statistics or self._statistics(candidate.position)
+            self._training.statistics.publish(statistics or {})
         return candidate.position[None]
 
     def conclude(self) -> tuple[Tensor, np.ndarray]:
+        present, untouched = self.method.best()[0][0, 0], self._kept is self._start
+        if self._has_callbacks:
+            self._review_start()
+        if self.method.iteration >= self._began + _CHECK_AT_END_FROM:
+            self._training.recheck()
         final = self._start
-        present = self.method.best()[0][0, 0]
         # A cost from a fast scorer is right only to rounding, so the model has the last word.
-        if not (present.equal(self._kept.position) or self._kept is self._start):
+        if not (present.equal(self._kept.position) or untouched):
             final = self._better(final, self._review(self._kept.position))
         final = self._better(final, self._review(present))
         return self._put(final), np.array([final.cost])
@@ -150,7 +204,10 @@ class FitSearch:
             )
         training = self._training
         training.load_state_dict(state["training"])
-        self.method, self.settings = training.ready(), training.settings
+        training.load(Draw(self._source.sample(training.order)), None)
+        training.ready()
+        self._tally()
+        self.settings = training.settings
         self._start, self._kept, self._latest = (
             Candidate(position.to(training.held), *costs)
             for position, *costs in (state[name] for name in ("start", "kept", "latest"))

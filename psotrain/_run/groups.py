@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from psotrain._base.weights import Weights
-from psotrain._run.step import offer
+from psotrain._run.step import SAME_LOSS, offer
 from psotrain._settings.swarm import Settings
 from psotrain._swarm.methods import (
     Method,
@@ -18,9 +18,6 @@ from psotrain._swarm.methods import (
     method_state,
     restore_for_weights,
 )
-
-#: A loss this close to the last step's comes from the same data, rounding aside.
-_SAME_LOSS = 1e-5
 
 
 class GroupSwarm:
@@ -57,11 +54,11 @@ class GroupSwarm:
         method = self._method
         assert method is not None
         first = not method.iteration
-        changed = not math.isclose(cost, self._held_cost, rel_tol=_SAME_LOSS)
+        changed = not math.isclose(cost, self._held_cost, rel_tol=SAME_LOSS)
         method.iterate(lambda points: score(points[0])[None], changed)
         keeps_present = method.start is not None if first else not changed
         if better := offer(method, score, cost if keeps_present else math.inf):
-            weights.write(better[0])
+            weights.write(weights.settled(better[0]))
             self._held, cost = weights.read(), better[1]
         self._held_cost = cost
         return cost

@@ -7,6 +7,9 @@ from torch import Tensor
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.methods import Method
 
+#: A loss this close to the last step's comes from the same objective, rounding aside.
+SAME_LOSS = 1e-5
+
 
 def offer(
     method: Method, score: Callable[[Tensor], Tensor], cost_to_beat: float

@@ -3,17 +3,24 @@
 import math
 import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from psotrain._base.modes import ORDINARY, autocast_dtype
+from psotrain._base.trees import copied
 from psotrain._cluster.remote import RemoteModelScorer
 from psotrain._data.batch import Batch
-from psotrain._data.convert import count_rows, fingerprint
+from psotrain._data.convert import count_rows, fingerprint, to_batch
 from psotrain._data.sources import Draw, new_order
-from psotrain._run.step import offer
+from psotrain._run.step import SAME_LOSS, offer
+from psotrain._scoring.check import is_due
 from psotrain._scoring.model import Choice, ModelScorer
+from psotrain._scoring.plain import join, rows_of
+from psotrain._scoring.stock import Stock
 from psotrain._settings.swarm import Settings
 from psotrain._swarm.methods import (
     Method,
@@ -24,6 +31,9 @@ from psotrain._swarm.methods import (
     restore_for_weights,
 )
 
+#: The latest rows given to `step`, from which BatchNorm's statistics are measured.
+_RECENT_ROWS = 512
+
 
 class Training:
     def __init__(
@@ -31,16 +41,24 @@ class Training:
     ) -> None:
         self.given = given
         self.sign = -1 if given.maximize else 1
-        self.scorer = ModelScorer(model, loss_fn, self.sign * decay)
-        self.weights = self.scorer.weights
-        self.method: Method | None = None
-        self.settings = given
         self.order = new_order(given.seed)
+        #: Whether a `fit` is under way. Its swarm keeps to the weights that it began with.
+        self.fitting = False
+        self._remote: RemoteModelScorer | None = None
+        self._begin(ModelScorer(model, loss_fn, self.sign * decay))
+
+    def _begin(self, scorer: ModelScorer) -> None:
+        self.scorer, self.weights = scorer, scorer.weights
+        self.statistics = scorer.network.statistics
+        self.trainable = _trainable(scorer.arguments[0])
+        self.method: Method | None = None
+        self.settings = self.given
         #: The weights last put in the model, and their cost on the data last trained on.
         self.held, self.held_cost = self.weights.read(), math.inf
         self._trained_on: int | None = None
         self._loaded: int | None = None
-        self._remote: RemoteModelScorer | None = None
+        self._recent: list[Any] = []
+        self._stock, self._doubted = Stock(*scorer.arguments[:2]), False
 
     @property
     def per_unit(self) -> bool:
@@ -50,9 +68,46 @@ class Training:
     def choice(self) -> Choice | None:
         return self.scorer.choice(self.per_unit)
 
+    def enter(self, trains: bool) -> AbstractContextManager[None]:
+        """Catch up with what the user has changed. The swarm must then work within the result."""
+        network, device = self.scorer.network, self.weights.device
+        # Within a fit, the user's autocast has already been set aside.
+        autocast = network.autocast if self.fitting else autocast_dtype(device)
+        first = self.weights.parameters[0]
+        moved = first.dtype != self.weights.dtype or first.device != device
+        if moved or autocast != network.autocast or not self._stock.is_unchanged():
+            with ORDINARY.applied(device):
+                self._follow_model(moved)
+                if trains and not self.fitting and not self._goes_on():
+                    self.statistics.adopt()
+            self.scorer.network.autocast, self.scorer.network.batch_statistics = autocast, trains
+            self._doubt()
+        return ORDINARY.applied(device)
+
+    def _follow_model(self, moved: bool = False) -> None:
+        """Other trainable weights, or another dtype or device, need another swarm."""
+        model, loss_fn, _ = self.scorer.arguments
+        same = list(map(id, _trainable(model))) == list(map(id, self.trainable))
+        if self.fitting or (same and not moved):
+            self._stock = Stock(model, loss_fn)
+            return
+        self.release_workers()
+        adopted = self.statistics.adopted
+        self._begin(ModelScorer(*self.scorer.arguments))
+        self.statistics.adopted = adopted
+
+    def _doubt(self) -> None:
+        self.scorer.doubt()
+        self._loaded, self._doubted = None, True
+        self._resend()
+
+    def _resend(self) -> None:
+        if self._remote is not None:
+            self._remote._sent = None  # Its next `load` sends the scorer again.
+
     def look_afresh(self) -> None:
         self.scorer.forget()
-        self._loaded = None
+        self._loaded, self._recent = None, []
 
     def load(self, draw: Draw, key: int | None) -> None:
         """Make `draw` the batch to score. `key` is its fingerprint, if it may come again."""
@@ -79,27 +134,59 @@ class Training:
             self._close()
             self._remote = self._loaded = None
 
-    def score(self, positions: Tensor) -> Tensor:
+    def evaluate(self, positions: Tensor) -> Tensor:
         return (self._remote or self.scorer).score(positions)
+
+    def score(self, positions: Tensor) -> Tensor:
+        return self.evaluate(self.weights.settled(positions))
+
+    def _goes_on(self) -> bool:
+        """Whether there is a swarm, and the model still holds the weights that it left there."""
+        return self.method is not None and torch.equal(self.weights.read(), self.held)
 
     def ready(self) -> Method:
         """The method, built for the loaded batch; anew if the user has changed the weights."""
-        present = self.weights.read()
-        if (present.dtype, present.device) != (self.weights.dtype, self.weights.device):
-            raise ValueError("the model's dtype or device has changed; make a new PSOTrainer")
-        if self.method is None or not torch.equal(present, self.held):
+        if not self._goes_on():
+            self.held, self.held_cost = self.weights.read(), math.inf
             name = method_for_weights(self.given, self.weights.count)
             # A sub-swarm per unit would call a loss that cannot be batched far too often.
             split = name == "cooperative" and not self.scorer.loss.obstacle
-            blocks = self.scorer.unit_blocks() if split else None
-            self.method, self.settings = build_for_weights(
-                name, self.given, present, self.weights.scale(), blocks
-            )
-            self.held, self.held_cost, self._trained_on = present, math.inf, None
+            self._build(name, self.given, self.held, self.scorer.unit_blocks() if split else None)
+        return self._workable()
+
+    def _build(
+        self, name: str, given: Settings, start: Tensor, blocks: list[Tensor] | None
+    ) -> None:
+        scale = self.weights.scale()
+        self.method, self.settings = build_for_weights(name, given, start, scale, blocks)
+        self._trained_on = None
+
+    def _workable(self) -> Method:
+        """Sub-swarms per unit give way to one block once the model is no chain to be trusted."""
+        assert self.method is not None
+        if self.per_unit and not self.scorer.paths.has_units:
+            onward = replace(self.given, init_range=None)
+            self._build(self.method.name, onward, self.method.best()[0][0, 0], None)
         return self.method
 
-    def iterate(self, method: Method, key: int | None, progress: float | None) -> bool:
+    def objective_moved(self, key: int | None, cost: float | None = None) -> bool:
+        """Whether the model's weights now have another cost on the data last trained on.
+
+        If so, the next iteration scores the personal bests again.
+        """
+        doubted, self._doubted = self._doubted, False
+        if key is None or key != self._trained_on or self.scorer.draws_random:
+            return False
+        if cost is None and doubted:
+            cost = self.to_cost(self.scorer.present_loss())
+        if cost is None or math.isclose(cost, self.held_cost, rel_tol=SAME_LOSS):
+            return False
+        self.held_cost, self._trained_on = cost, None
+        return True
+
+    def iterate(self, key: int | None, progress: float | None) -> bool:
         """One iteration on the loaded batch. Returns whether that differs from the last one."""
+        method = self._workable()
         changed = key is None or key != self._trained_on or self.scorer.draws_random
         if method.blocks is None:
             method.iterate(lambda points: self.score(points[0]).unsqueeze(0), changed, progress)
@@ -108,6 +195,16 @@ class Training:
         self._trained_on = key
         return changed
 
+    def recheck(self) -> bool:
+        """Check the scorer near the swarm's answer. If it fails, no remembered cost holds."""
+        assert self.method is not None
+        if self.scorer.recheck(self.method.best()[0][0, 0]):
+            return True
+        self._trained_on = self._loaded = None
+        self._resend()
+        self._workable()
+        return False
+
     def to_cost(self, loss: Tensor) -> float:
         value = self.sign * float(loss)
         return value if math.isfinite(value) else math.inf
@@ -115,26 +212,50 @@ class Training:
     def step(self, batch: Batch) -> float:
         key = self.load_checked(batch)
         method = self.ready()
+        same_rows, moved = key == self._trained_on, self.objective_moved(key)
+        if (is_due(method.iteration) or (moved and self._misses_held())) and not self.recheck():
+            self.load(Draw(batch), key)
+            method = self.ready()
         first = not method.iteration
         if first and method.start is not None and method.name != "classic":
             start = method.snap(method.start)
             self.publish(start, self.to_cost(self.score(start[None])))
         # On new data the swarm's answer always stands, or a lucky batch could pin the weights.
-        if self.iterate(method, key, None) and not first:
+        if self.iterate(key, None) and not (first or moved):
             self.held_cost = math.inf
         if better := offer(method, self.score, self.held_cost):
             self.publish(*better)
+        if self.statistics.adopted and math.isfinite(self.held_cost):
+            return self._calibrated(batch, same_rows)
         return self.sign * self.held_cost
 
+    def _misses_held(self) -> bool:
+        """Whether the scorer is clearly off on the model's weights, whose cost is known."""
+        cost = self.to_cost(self.score(self.held[None]))
+        return not math.isclose(cost, self.held_cost, rel_tol=1e-2, abs_tol=1e-6)
+
+    def _calibrated(self, batch: Batch, same_rows: bool) -> float:
+        """Set the statistics from the latest rows, and return the batch's loss with them."""
+        recent = [*([] if same_rows else self._recent), copied(batch.inputs)]
+        while sum(map(rows_of, recent[1:])) >= _RECENT_ROWS:
+            del recent[0]
+        self._recent = recent if rows_of(batch) < _RECENT_ROWS else []
+        joined = join(recent)
+        batches = [Batch(inputs, None) for inputs in (recent if joined is None else [joined])]
+        self.statistics.publish(self.scorer.calibrate(self.held, batches))
+        return self.sign * self.to_cost(self.scorer.exact(self.held, [batch]))
+
     def publish(self, position: Tensor, cost: float) -> None:
+        position = self.weights.settled(position)
         self.weights.write(position)
         self.held = self.weights.read() if self.weights.aliased else position
         self.held_cost = cost
 
     def state_dict(self) -> dict[str, Any]:
-        changed_by_user = not torch.equal(self.weights.read(), self.held)
+        adopted = {"statistics": self.statistics.read(), "recent": copied(self._recent)}
         return {
-            **method_state(None if changed_by_user else self.method),
+            **method_state(self.method if self._goes_on() else None),
+            **(adopted if self.statistics.adopted else {}),
             "weights": self.weights.read(),
             "weights_cost": self.held_cost,
             "data": self._trained_on,
@@ -143,6 +264,8 @@ class Training:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         check_state(state, self.given.method, "order")
+        if len(state["weights"]) != self.weights.count:
+            self._follow_model()
         position = state["weights"].to(self.weights.device, self.weights.dtype, copy=True)
         if len(position) != self.weights.count:
             raise ValueError(
@@ -153,4 +276,14 @@ class Training:
             state, self.given, position, self.weights.scale()
         )
         self.order, self._trained_on = dict(state["order"]), state["data"]
+        self.weights.keep_rows([])
         self.publish(position, state["weights_cost"])
+        self.statistics.publish(state.get("statistics", {}))
+        self._recent = [
+            to_batch(rows, None, self.weights).inputs for rows in state.get("recent", [])
+        ]
+        self._doubt()
+
+
+def _trainable(model: nn.Module) -> list[Tensor]:
+    return [parameter for parameter in model.parameters() if parameter.requires_grad]

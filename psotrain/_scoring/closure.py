@@ -1,41 +1,41 @@
 """Score positions with an optimizer's closure."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from psotrain._base.seeding import Bookmark, global_generators
+from psotrain._base.modes import Modes
+from psotrain._base.seeding import FOREIGN, Bookmark
 from psotrain._base.weights import Weights
-from psotrain._recording.tape import Call, Slot, Tape, call_name
+from psotrain._recording.backward import LazyBackward
+from psotrain._recording.network import padding_rows
+from psotrain._recording.tape import Call, Slot, Tape
+from psotrain._scoring import check
+from psotrain._scoring.check import CannotBatch
 from psotrain._scoring.loss import as_scalar
 from psotrain._scoring.model import Choice
-from psotrain._scoring.replay import CannotBatch, Replay
+from psotrain._scoring.replay import UNSEEN, Replay, coarsest, program_of
 
 #: Calls that update running statistics, and the argument that says whether they do.
 _NORMS = {"batch_norm": "training", "instance_norm": "use_input_stats"}
 _STATISTICS = ("running_mean", "running_var")
-
-
-class _NoBackward(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return None if call_name(func) == "backward" else func(*args, **(kwargs or {}))
-
-
-class _TapeWithoutBackward(Tape):
-    def perform(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
-        return None if name == "backward" else function(*args, **kwargs)
+#: A closure that never makes the same calls twice is checked by the calendar after so many.
+_FORMS_CHECKED = 16
 
 
 class Experience:
     """What earlier steps have learnt of the closure."""
 
     def __init__(self) -> None:
-        self.verified = False
+        self.steps = 0
+        #: Whether it draws from NumPy's or Python's generator.
+        self.draws_elsewhere = False
+        #: The sequences of calls that have passed the check.
+        self.checked: set[tuple[str, ...]] = set()
         self.failure: str | None = None
         self.choice: Choice | None = None
 
@@ -43,8 +43,8 @@ class Experience:
 class ClosureScorer:
     """Calls the closure once at the present weights, and scores other positions after that.
 
-    That first call is the only one that leaves a mark on BatchNorm's statistics and on the
-    global generator. Every position is scored with the same random numbers.
+    That first call is the only one that leaves a mark on tensors such as BatchNorm's statistics,
+    and on the generators. Every position is scored with the same random numbers.
     """
 
     def __init__(
@@ -53,27 +53,41 @@ class ClosureScorer:
         weights: Weights,
         batched: bool | None,
         experience: Experience,
+        modes: Modes,
     ) -> None:
-        self._closure, self._weights = closure, weights
+        self._closure, self._weights, self._modes = closure, weights, modes
         self._forced, self._experience = batched is True, experience
-        self._generators = global_generators(weights.device)
-        self._before = Bookmark(self._generators)
-        tape = _TapeWithoutBackward()
-        sources = [tape.slot(parameter) for parameter in weights.parameters]
-        with torch.enable_grad(), tape:
-            value = closure()
+        self._pinned = [check.pinned(weights.device)]
+        watches = (
+            experience.draws_elsewhere or not experience.steps or check.is_due(experience.steps)
+        )
+        foreign = Bookmark(FOREIGN if watches else ())
+        self._tape, sources, value, self._statistics = self._record()
+        if foreign.was_left():
+            experience.draws_elsewhere = True
+            self._pinned.append(foreign.revisited)
         self.present_loss = as_scalar(value, weights, "the closure")
-        # Under vmap the particles share one mask, but not always that of a plain call.
-        self._comparable = not self._before.was_left()
-        self._statistics = _detach_statistics(tape)
+        self.padding_rows = padding_rows(self._tape)
         self._replay: Replay | None = None
+        experience.steps += 1
         if batched is False or experience.failure:
             self._give_up(experience.failure or "batched=False")
             return
         try:
-            self._replay = Replay(tape, sources, value, weights, trusted=self._forced)
+            self._replay = Replay(self._tape, sources, value, weights, trusted=self._forced)
         except CannotBatch as reason:
             self._give_up(str(reason))
+        else:
+            self._check_if_due(self._replay)
+
+    def _record(self) -> tuple[Tape, list[int], Any, list[Tensor]]:
+        tape = Tape()
+        sources = [tape.slot(parameter) for parameter in self._weights.parameters]
+        return tape, sources, self._call(tape), _detach_statistics(tape)
+
+    def _call(self, mode: LazyBackward) -> Any:
+        with self._modes.applied(self._weights.device), torch.enable_grad(), mode:
+            return self._closure()
 
     def _give_up(self, reason: str) -> None:
         if self._forced:
@@ -81,44 +95,69 @@ class ClosureScorer:
         self._replay = None
         self._experience.choice = Choice("loop", reason)
 
-    @contextmanager
-    def _without_a_trace(self) -> Iterator[None]:
-        after, kept = Bookmark(self._generators), [each.clone() for each in self._statistics]
-        try:
-            self._before.rewind()
-            yield
-        finally:
-            after.rewind()
-            for tensor, value in zip(self._statistics, kept, strict=True):
-                tensor.detach().copy_(value)
+    def _check_if_due(self, replay: Replay) -> None:
+        experience, form = self._experience, tuple(call.name for call in replay.recorded.calls)
+        is_new = form not in experience.checked and len(experience.checked) < _FORMS_CHECKED
+        if self._forced or not (is_new or check.is_due(experience.steps)):
+            return
+        dtype = coarsest(self._tape, replay.recorded, self._weights)
 
-    def _call(self) -> Any:
-        self._before.rewind()
-        with torch.enable_grad(), _NoBackward():
-            return self._closure()
+        def fast(positions: Tensor) -> Tensor:
+            with self._without_a_trace() as at, at(positions[0]):
+                if program_of(*self._record()[:3]).differs_from(replay.recorded):
+                    raise CannotBatch(UNSEEN)
+            return replay(positions)
+
+        if failure := check.fault(fast, self._loop, self._weights, dtype=dtype):
+            experience.failure = failure
+            self._give_up(failure)
+        experience.checked.add(form)
+
+    @contextmanager
+    def _without_a_trace(self) -> Iterator[Callable[[Tensor], Any]]:
+        """Gives a function that sets up one call of the closure at a position."""
+        tape = self._tape
+        written = [tape.values[slot] for call in tape.calls for slot in call.written]
+        changed = (each for each in {*written, *self._statistics} if not each.is_inference())
+        kept = [(each, each.detach().clone()) for each in changed]
+        own = [call.draws for call in tape.calls[::-1] if call.kwargs.get("generator")]
+        pins = self._pinned + [bookmark.revisited for bookmark in own if bookmark]
+
+        @contextmanager
+        def at(position: Tensor) -> Iterator[None]:
+            self._weights.write(position)
+            with ExitStack() as stack:
+                for pin in pins:
+                    stack.enter_context(pin())
+                yield
+
+        try:
+            with self._weights.borrowed():
+                yield at
+        finally:
+            for tensor, value in kept:
+                tensor.data.copy_(value)
 
     def score(self, positions: Tensor) -> Tensor:
         """From positions (n, count) to their losses (n,)."""
-        with self._without_a_trace():
-            if self._replay is not None:
-                try:
-                    return self._batched(self._replay, positions)
-                except CannotBatch as reason:
-                    self._give_up(str(reason))
-                    self._experience.failure = str(reason)
-            losses = []
-            with self._weights.borrowed():
-                for position in positions:
-                    self._weights.write(position)
-                    losses.append(as_scalar(self._call(), self._weights, "the closure"))
-            return torch.stack(losses)
+        if self._replay is not None:
+            try:
+                losses = self._replay(positions)
+            except CannotBatch as reason:
+                self._give_up(str(reason))
+                self._experience.failure = str(reason)
+            else:
+                self._experience.choice = Choice("vmap", "the closure's torch calls can be batched")
+                return losses
+        return self._loop(positions)
 
-    def _batched(self, replay: Replay, positions: Tensor) -> Tensor:
-        if self._comparable and not (self._experience.verified or self._forced):
-            replay.verify(self._call)
-            self._experience.verified = True
-        losses = replay(positions)
-        self._experience.choice = Choice("vmap", "the closure's torch calls can be batched")
+    def _loop(self, positions: Tensor) -> Tensor:
+        losses = self.present_loss.new_empty(len(positions))
+        with self._without_a_trace() as at:
+            for index, position in enumerate(positions):
+                with at(position):
+                    value = self._call(LazyBackward())
+                losses[index] = as_scalar(value, self._weights, "the closure")
         return losses
 
 

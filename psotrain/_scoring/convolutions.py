@@ -1,9 +1,8 @@
 """Score whole networks of a convolutional chain. The particles lie side by side as channels."""
 
-import torch
 from torch import Tensor
 
-from psotrain._base.trees import chunks
+from psotrain._base.trees import chunks, gathered
 from psotrain._data.batch import Batch
 from psotrain._recording.chain import Chain
 from psotrain._scoring.chain_loss import ChainLoss, run_dense
@@ -20,8 +19,8 @@ class ConvolutionScorer:
 
     def __call__(self, positions: Tensor) -> Tensor:
         widest = max(layer.size for layer in self._layers)
-        parts = chunks(len(positions), widest, CHUNK)
-        return torch.cat([self._score(positions[part]) for part in parts])
+        parts = [positions[part] for part in chunks(len(positions), widest, CHUNK)]
+        return gathered(self._score, parts, len(positions))
 
     def _score(self, positions: Tensor) -> Tensor:
         flow, previous, count = self._entry, None, len(positions)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from psotrain._base.scratch import Scratch
-from psotrain._base.trees import chunks
+from psotrain._base.trees import chunks, gathered
 from psotrain._data.batch import Batch
 from psotrain._recording.chain import Chain
 from psotrain._scoring.chain_loss import ChainLoss, run_dense, with_ones
@@ -49,9 +49,7 @@ class DenseScorer:
         # A swarm moves in place, so its views last. They also keep the address from reuse.
         place = (positions.data_ptr(), positions.shape, positions.stride())
         parts, swapped = self._plans.get(place, self._plan, positions)
-        if len(parts) == 1:
-            return self._score(parts[0], swapped)
-        return torch.cat([self._score(part, swapped) for part in parts])
+        return gathered(partial(self._score, swapped), parts, len(positions))
 
     def _plan(self, positions: Tensor) -> tuple[list[_Chunk], bool]:
         layers, rows = self._layers, len(self._blocks[0])
@@ -78,7 +76,7 @@ class DenseScorer:
             firsts = [[partial(_joined, head, room, p, fuse) for p in products] for head in heads]
         return [_Chunk(own, part[1:]) for own, part in zip(firsts, parts, strict=True)], swapped
 
-    def _score(self, chunk: _Chunk, swapped: bool) -> Tensor:
+    def _score(self, swapped: bool, chunk: _Chunk) -> Tensor:
         outputs = [self._forward(first, chunk.later, swapped) for first in chunk.firsts]
         return self._chain_loss(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 2))
 

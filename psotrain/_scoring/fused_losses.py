@@ -31,20 +31,20 @@ class Form(NamedTuple):
     class_weights: Tensor | None = None
 
 
-def recognise(function: Any, tape: Tape, output: Any, target: Any, value: Tensor) -> Form | None:
-    """The form of a loss whose recording is one plain call of a known torch loss."""
+def recognise(function: Any, tape: Tape, given: list[int], result: list[int]) -> Form | None:
+    """The form of a loss that is one plain call of a known torch loss on the slots `given`."""
     if isinstance(function, RowWeighted):
         return Form(function.name) if function.name in ("cross_entropy", "mse_loss") else None
-    if not (torch.is_tensor(output) and torch.is_tensor(target) and len(tape.calls) == 1):
+    if len(given) != 2 or len(tape.calls) != 1:
         return None
-    call = tape.calls[0]
+    call, (output, target) = tape.calls[0], (tape.values[slot] for slot in given)
     options = dict(call.kwargs)
     weight = options.pop("weight", None)
     plain: dict[str, Any] = {"size_average": None, "reduce": None, "reduction": "mean"}
     plain |= {"ignore_index": -100, "label_smoothing": 0.0}
     if (
-        call.args != (Slot(tape.slot(output)), Slot(tape.slot(target)))
-        or call.outputs != [tape.slot(value)]
+        call.args != tuple(map(Slot, given))
+        or call.outputs != result
         or any(plain.get(name, ...) != option for name, option in options.items())
     ):
         return None

@@ -1,16 +1,20 @@
 """The user's loss: called plainly, or for many outputs at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from psotrain._base.trees import map_leaves, tensors_in
+from psotrain._base.seeding import Bookmark, global_generators, seeded
+from psotrain._base.trees import copied, map_leaves, tensors_in
 from psotrain._base.weights import Weights
+from psotrain._recording.network import Recording
 from psotrain._recording.tape import Tape, batched
-from psotrain._scoring.fused_losses import Form, recognise
+from psotrain._scoring.check import first_line
+from psotrain._scoring.fused_losses import Form, RowWeighted, recognise
 from psotrain._scoring.side_effects import snapshot
 
 _POINTWISE_MODULES = (
@@ -37,7 +41,7 @@ def as_scalar(value: Any, like: Weights, source: str) -> Tensor:
             f"{source} must return a scalar, of shape (); got shape {tuple(value.shape)}. "
             "Use reduction='mean', or end with .mean()"
         )
-    return value.reshape(()).to(like.device, torch.promote_types(like.dtype, torch.float32))
+    return value.reshape(()).to(like.device, like.loss_dtype)
 
 
 class Loss:
@@ -52,14 +56,35 @@ class Loss:
         self.form: Form | None = None
         #: Why it must be called once per particle, if it must.
         self.obstacle: str | None = None
-        self.reads_weights = False
+        #: Whether it reads anything of the model but its output; and whether more than weights.
+        self.reads_weights = self.reads_activations = False
+        self.draws_random, self.seed = False, 0
+        #: Its value in the last `examine`.
+        self.examined: Tensor | None = None
+        self._on_trial = False
 
     def __call__(self, output: Any, target: Any) -> Tensor:
         self.count += 1
-        return as_scalar(self.unchecked(output, target), self._weights, "loss_fn")
+        return as_scalar(self._unchecked(output, target), self._weights, "loss_fn")
 
-    def unchecked(self, output: Any, target: Any) -> Any:
-        return self._function(output, self._fitted(output, target))
+    def _unchecked(self, output: Any, target: Any) -> Any:
+        if self._on_trial and self.obstacle:
+            return _stand_in(output, self._weights)
+        with self._seeded() if self.draws_random else nullcontext():
+            return self._function(output, self._fitted(output, target))
+
+    def _seeded(self) -> AbstractContextManager[None]:
+        """Every call draws the same numbers, whichever scorer makes it."""
+        return seeded(self.seed + 1, self._weights.device)
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """For a check, which is not counted. A loss that could notice it is not called."""
+        count, self._on_trial = self.count, True
+        try:
+            yield
+        finally:
+            self.count, self._on_trial = count, False
 
     def _fitted(self, output: Any, target: Any) -> Any:
         """Torch's pointwise losses get their targets in the dtype and shape of the output."""
@@ -69,46 +94,79 @@ class Loss:
             raise _mismatch(output, target)
         return target.to(output.dtype).reshape(output.shape)
 
-    def examine(self, output: Any, target: Any) -> None:
-        """Call the loss once, to learn how it may be called for a whole swarm."""
-        tape, target = Tape(), self._fitted(output, target)
-        weights = [tape.slot(parameter) for parameter in self._weights.parameters]
-        outputs = [tape.slot(tensor) for tensor in tensors_in(output)]
-        before = snapshot(self._function)
-        self.count += 1
+    def record(self, model: Recording, target: Any) -> Recording:
+        """The model's recording, carried on to the loss."""
+        tape = model.tape.continued()
         with tape:
-            value = self._function(output, target)
-        _check_broadcast(tape, outputs, tensors_in(target))
-        as_scalar(value, self._weights, "loss_fn")
-        self.reads_weights = bool(tape.downstream(weights)[0])
-        result = [tape.slot(tensor) for tensor in tensors_in(value)]
-        self.obstacle = tape.obstacle(outputs + weights, result)
+            value = self._unchecked(model.output, target)
+        return model._replace(tape=tape, output=value)
+
+    def examine(self, model: Recording, target: Any) -> Recording:
+        """As `record`, and learn how the loss may be called for a whole swarm."""
+        whole, output, target = (
+            model.tape.continued(),
+            model.output,
+            self._fitted(model.output, target),
+        )
+        outputs = [whole.slot(tensor) for tensor in tensors_in(output)]
+        targets = [whole.slot(tensor) for tensor in tensors_in(target)]
+        before, begun = snapshot(self._function), len(whole.calls)
+        self.count += 1
+        with self._seeded():
+            draws = Bookmark(global_generators(self._weights.device))
+            with whole:
+                value = self._function(output, target)
+            self.draws_random = draws.was_left()
+        self.examined = as_scalar(value, self._weights, "loss_fn")
+        result = [whole.slot(tensor) for tensor in tensors_in(value)]
+        own = whole.continued()
+        own.calls = whole.calls[begun:]
+        _check_broadcast(own, outputs, targets)
+        read = {slot for call in own.calls for slot in call.inputs}.union(result)
+        kept = {slot for slot in read if slot < len(model.tape.values)} - {*outputs, *targets}
+        made = {slot for call in model.tape.calls for slot in call.outputs}.union(model.inputs)
+        self.reads_activations = not kept.isdisjoint(made)
+        self.reads_weights = self.reads_activations or not kept.isdisjoint(model.weights)
+        self.obstacle = own.obstacle(
+            [*outputs, *kept.intersection([*made, *model.weights])], result
+        )
         if snapshot(self._function) != before:
             self.obstacle = "it keeps state between calls"
         plain = self.obstacle is None and not self.reads_weights
-        self.form = recognise(self._function, tape, output, target, value) if plain else None
+        plain = plain and (torch.is_tensor(target) or isinstance(self._function, RowWeighted))
+        self.form = recognise(self._function, own, outputs + targets, result) if plain else None
+        return model._replace(tape=whole, output=value)
 
     def many(self, outputs: Any, target: Any) -> Tensor:
         """The losses of outputs that lead with an axis of particles."""
         count = len(tensors_in(outputs)[0])
         if self.obstacle is None:
             try:
-                losses = batched(lambda output: self.unchecked(output, target), outputs)
+                with torch.no_grad():
+                    losses = batched(
+                        lambda output: self._unchecked(output, copied(target)), outputs
+                    )
             except Exception as error:
                 # If the fault is the user's own, the plain calls below raise it again.
                 self.obstacle = f"vmap cannot run it ({first_line(error)})"
             else:
                 self.count += count
-                return losses.reshape(count)
-        return torch.stack([self(_member(outputs, index), target) for index in range(count)])
+                return losses.reshape(count).to(self._weights.loss_dtype)
+        with torch.no_grad():
+            return torch.stack([self(_member(outputs, n), copied(target)) for n in range(count)])
 
 
 def _member(outputs: Any, index: int) -> Any:
-    return map_leaves(lambda leaf: leaf[index] if torch.is_tensor(leaf) else leaf, outputs)
+    return map_leaves(lambda leaf: leaf[index].clone() if torch.is_tensor(leaf) else leaf, outputs)
 
 
-def first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0].partition(". ")[0][:120]
+def _stand_in(output: Any, like: Weights) -> Tensor:
+    """A number that changes with each element of `output`."""
+    total = torch.zeros((), dtype=like.loss_dtype, device=like.device)
+    for tensor in tensors_in(output):
+        mix = torch.arange(tensor.numel(), device=like.device).sin().add(0.5)
+        total = total + (tensor.flatten().to(total).nan_to_num(0, 0, 0).add(mix).square()).mean()
+    return total
 
 
 def _mismatch(output: Tensor, target: Tensor) -> ValueError:
@@ -118,10 +176,10 @@ def _mismatch(output: Tensor, target: Tensor) -> ValueError:
     )
 
 
-def _check_broadcast(tape: Tape, outputs: list[int], targets: list[Tensor]) -> None:
+def _check_broadcast(tape: Tape, outputs: list[int], targets: list[int]) -> None:
     """Refuse a difference between an (n, 1) and an (n,), which compares all rows with all."""
     from_output = tape.downstream(outputs)[1]
-    from_target = tape.downstream(map(tape.slot, targets))[1]
+    from_target = tape.downstream(targets)[1]
     for call in tape.calls:
         if call.name in _DIFFERENCES and len(call.inputs) >= 2:
             for a, b in (call.inputs[:2], call.inputs[1::-1]):

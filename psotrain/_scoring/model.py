@@ -1,23 +1,16 @@
-"""Score a model on batches, by the fastest scorer that gives the plain loop's losses."""
+"""Score a model on batches, by the fastest path that has been seen to give the plain losses."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from psotrain._base.seeding import Bookmark, global_generators
-from psotrain._base.trees import map_leaves, tensors_in
 from psotrain._data.batch import Batch
-from psotrain._recording.chain import Chain, NotAChain, find_chain
-from psotrain._recording.network import Network, Recording
-from psotrain._scoring.convolutions import ConvolutionScorer
-from psotrain._scoring.dense import DenseScorer
+from psotrain._recording.network import Network, Recording, padding_rows
+from psotrain._recording.statistics import Values
+from psotrain._scoring import plain
 from psotrain._scoring.loss import Loss
-from psotrain._scoring.replay import CannotBatch, Replay
-from psotrain._scoring.units import UnitScorer
-
-_SHAPES_KEPT = 16
+from psotrain._scoring.paths import Paths
 
 
 class Choice(NamedTuple):
@@ -34,7 +27,7 @@ class ModelScorer:
     """`load` a batch, then `score` positions on it. `penalty` is the weight decay, signed."""
 
     def __init__(self, model: nn.Module, loss_fn: Callable[..., Any], penalty: float) -> None:
-        self._arguments = (model, loss_fn, penalty)
+        self.arguments = (model, loss_fn, penalty)
         self.network = Network(model)
         self.weights = self.network.weights
         self.loss = Loss(loss_fn, self.weights)
@@ -42,168 +35,117 @@ class ModelScorer:
         self.forget()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ModelScorer, self._arguments
+        network = self.network
+        state = network.autocast, network.batch_statistics, network.statistics.adopted
+        return ModelScorer, self.arguments, state
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        network = self.network
+        network.autocast, network.batch_statistics, network.statistics.adopted = state
 
     def forget(self) -> None:
-        """Look at the model and the loss afresh on the next batch."""
-        self._examined = self._wants_floats = self._verified = self.draws_random = False
-        self._no_chain: str | None = None
-        self._no_vmap: str | None = None
-        self._chains: dict[Any, Chain] = {}
-        self._chain: Chain | None = None
-        self._batch = Batch(None, None)
-        self._clear()
+        """Drop all that is known of the model and the loss, and what has failed before."""
+        self.paths = Paths(self.network, self.loss)
+        self.draws_random = False
+        self._wants_floats: bool | None = None
+        self._form: list[str] | None = None
+        self._row_size = 1
+        self.doubt()
 
-    def _clear(self) -> None:
-        self._whole: DenseScorer | ConvolutionScorer | None = None
-        self._units: UnitScorer | None = None
-        self._replay: Replay | None = None
+    def doubt(self) -> None:
+        """The model or the loss may have changed: run both on the next batch to see."""
+        self._examined = False
+        self._present: Tensor | None = None
 
     def load(self, batch: Batch, seed: int = 0) -> None:
-        self.network.seed = seed
-        if not self._examined:
-            self._examine(batch)
-        self._batch = self._usable(batch)
-        self._clear()
-        self._chain = None if self._no_chain else self._chain_for(self._batch.inputs)
+        self.network.seed = self.loss.seed = seed
+        self._present = None
+        if self._wants_floats is None:
+            self._wants_floats = self.network.with_usable_inputs(batch) is not batch
+        if self._examined:
+            self.paths.load(self._usable(batch))
+        else:
+            self._examine(self._usable(batch))
 
     def _usable(self, batch: Batch) -> Batch:
         return self.network.as_floats(batch) if self._wants_floats else batch
 
     def _examine(self, batch: Batch) -> None:
-        usable = self.network.with_usable_inputs(batch)
-        self._wants_floats = usable is not batch
-        with self.network.evaluating():
-            before = Bookmark(global_generators(self.weights.device))
-            self.loss.examine(self.network.forward(usable.inputs), usable.target)
-            self.draws_random = before.was_left()
-        if self.loss.reads_weights:
-            self._no_chain = "the loss reads the weights"
-            self._no_vmap = self.loss.obstacle and f"the loss: {self.loss.obstacle}"
-        if self.weights.aliased:
-            self._no_chain = "distinct parameters share memory"
-        self._examined = True
+        def then(model: Recording, target: Any) -> tuple[Recording, Recording]:
+            return model, self.loss.examine(model, target)
 
-    def _chain_for(self, inputs: Any) -> Chain | None:
-        shapes = repr(map_leaves(lambda x: (x.shape, x.dtype) if torch.is_tensor(x) else x, inputs))
-        if shapes in self._chains:
-            return self._chains[shapes]
-        try:
-            chain = find_chain(self.network.record(inputs), self.weights)
-        except NotAChain as reason:
-            self._no_chain = str(reason)
-            return None
-        # A constant of unknown origin might have been made from this batch.
-        if not chain.prefix.constants and len(self._chains) < _SHAPES_KEPT:
-            self._chains[shapes] = chain
-        return chain
+        model, whole = self.network.record_then(batch, then)
+        self.network.differentiates |= bool(whole.tape.backwards)
+        self.draws_random = model.draws_random or self.loss.draws_random
+        self.weights.keep_rows(padding_rows(whole.tape))
+        form = [call.name for call in whole.tape.calls]
+        if is_new := form != self._form:
+            sizes = (value.numel() for value in whole.tape.values)
+            self._form, self._row_size = form, sum(sizes) // plain.rows_of(batch)
+        self.paths.begin(batch, model, whole, is_new)
+        self._examined, self._present = True, self.loss.examined
+
+    def recheck(self, around: Tensor) -> bool:
+        """Check the paths in use again, on the loaded batch. Returns whether all still hold."""
+        return self.paths.recheck(around)
 
     def choice(self, per_unit: bool) -> Choice | None:
         """The scorer in use for the loaded batch."""
-        if not self._examined:
-            return None
-        if per_unit:
-            name, reason = "per unit", "the model is a chain of layers"
-        elif self._chain is not None and self._chain.is_dense:
-            name, reason = "dense chain", "the model is Linear layers and elementwise steps"
-        elif self._chain is not None:
-            name, reason = "convolution chain", "the model is convolutions, then Linear layers"
-        elif self._no_vmap:
-            return Choice("loop", f"the model cannot be batched: {self._no_vmap}")
-        else:
-            name, reason = "vmap", f"not a chain of layers: {self._no_chain}"
-        if self.loss.obstacle:
-            reason += f"; the loss is called once per particle, as {self.loss.obstacle}"
-        return Choice(name, reason)
+        return None if self._form is None else Choice(*self.paths.describe(per_unit))
+
+    def _penalised(self, losses: Tensor, positions: Tensor) -> Tensor:
+        return losses if self._penalty is None else losses + positions.square() @ self._penalty
 
     def score(self, positions: Tensor) -> Tensor:
         """From positions (n, count) to their losses (n,) on the loaded batch."""
-        losses = self._unpenalised(positions)
-        return losses if self._penalty is None else losses + positions.square() @ self._penalty
+        return self._penalised(self.paths.score(positions), positions)
 
-    def _unpenalised(self, positions: Tensor) -> Tensor:
-        if self._whole is None and self._chain is not None:
-            kind = DenseScorer if self._chain.is_dense else ConvolutionScorer
-            self._whole = kind(self._chain, self.loss, self._batch)
-        if self._whole is not None:
-            return self._whole(positions)
-        if not self._no_vmap:
-            try:
-                return self._vmap(positions)
-            except CannotBatch as reason:
-                self._no_vmap = str(reason)
-        with self.weights.borrowed():
-            return torch.stack([self._plain(position, [self._batch]) for position in positions])
+    def present_loss(self) -> Tensor:
+        """The model's own loss on the loaded batch, at the weights that it had when loaded."""
+        position = self.weights.read()
+        if self._present is None:
+            self._present = self.paths.plain(position[None])[0]
+        return self._penalised(self._present, position)
 
-    def _vmap(self, positions: Tensor) -> Tensor:
-        if self._replay is None:
-            self._replay = self._record()
-        with self.network.evaluating():
-            if not self.loss.reads_weights:
-                return self._replay(positions, lambda out: self.loss.many(out, self._batch.target))
-            losses = self._replay(positions)
-        self.loss.count += len(positions)
-        return losses
+    def calibrate(self, position: Tensor, batches: Iterable[Batch]) -> Values:
+        """The statistics that the adopted BatchNorm layers have on `batches`, at `position`."""
+        network = self.network
 
-    def _record(self) -> Replay:
-        inputs, target = self._batch
+        def run() -> None:
+            for batch in batches:
+                network.forward(network.private(self._usable(batch)).inputs)
 
-        def then(output: Any) -> Any:
-            return self.loss(output, target) if self.loss.reads_weights else output
+        with self.weights.borrowed(), network.with_statistics(None), network.evaluating():
+            self.weights.write(position)
+            with network.untaped():
+                return network.statistics.measure(run)
 
-        recording: Recording = self.network.record(inputs, then)
-        replay = Replay(recording.tape, recording.weights, recording.output, self.weights)
-        if not self._verified and not recording.draws_random:
-            with self.network.evaluating():
-                replay.verify(lambda: then(self.network.forward(inputs)))
-        self._verified = True
-        return replay
-
-    def exact(self, position: Tensor, batches: Iterable[Batch], penalised: bool = True) -> Tensor:
-        """The loss of one position over several batches, from the model itself."""
-        with self.weights.borrowed():
-            loss = self._plain(position, map(self._usable, batches))
-        if penalised and self._penalty is not None:
-            return loss + position.square() @ self._penalty
-        return loss
-
-    def _plain(self, position: Tensor, batches: Iterable[Batch]) -> Tensor:
-        self.weights.write(position)
-        with self.network.evaluating():
-            pairs = [(self.network.forward(inputs), target) for inputs, target in batches]
-            if len(pairs) == 1:
-                return self.loss(*pairs[0])
-            # A metric or a sum over all rows is no mean of its values on the batches.
-            if (joined := _join(pairs)) is not None:
-                return self.loss(*joined)
-            rows = [len(tensors_in(pair)[0]) for pair in pairs]
-            losses = [self.loss(*pair) * count for pair, count in zip(pairs, rows, strict=True)]
-            return torch.stack(losses).sum() / sum(rows)
+    def exact(
+        self,
+        position: Tensor,
+        batches: Iterable[Batch],
+        penalised: bool = True,
+        statistics: Values | None = None,
+    ) -> Tensor:
+        """The loss of one position over several batches, from the model in evaluation mode."""
+        with self.network.with_statistics(statistics):
+            usable = map(self._usable, batches)
+            loss = plain.overall(self.network, self.loss, position, usable, self._row_size)
+        return self._penalised(loss, position) if penalised else loss
 
     def unit_blocks(self) -> list[Tensor] | None:
         """For each trained layer of a chain, its units' places in a position; else None."""
-        if self._chain is None:
-            return None
-        return [layer.units() for layer in self._chain.layers if layer.is_trained]
-
-    def _unit_scorer(self) -> UnitScorer:
-        if self._chain is None:
-            raise ValueError(
-                f"this swarm has a sub-swarm per unit, but on this batch {self._no_chain}"
-            )
-        if self._units is None:
-            self._units = UnitScorer(self._chain, self.loss, self._batch)
-        return self._units
+        return self.paths.unit_blocks()
 
     def designs(self, context: Tensor) -> list[Tensor]:
-        return self._unit_scorer().designs(context)
+        return self.paths.units().designs(context)
 
     def score_parts(
         self, context: Tensor, candidates: list[Tensor], firsts: list[int] | None = None
     ) -> list[Tensor]:
         """See `UnitScorer`."""
         firsts = firsts or [0] * len(candidates)
-        losses = self._unit_scorer()(context, candidates, firsts)
+        losses = self.paths.units()(context, candidates, firsts)
         if self._penalty is None:
             return losses
         whole = context.square() @ self._penalty
@@ -214,15 +156,3 @@ class ModelScorer:
                 (points.square() - context[index].square()) * self._penalty[index]
             ).sum(2)
         return losses
-
-
-def _join(pairs: list[tuple[Any, Any]]) -> tuple[Any, Any] | None:
-    """Outputs and targets of several batches as one, or None if they do not fit together."""
-    columns = list(zip(*map(tensors_in, pairs), strict=False))
-    rows = [len(tensor) if tensor.ndim else -1 for tensor in columns[0]]
-    for column in columns:
-        shapes = [tuple(tensor.shape) for tensor in column]
-        if shapes != [(count, *shapes[0][1:]) for count in rows]:
-            return None
-    joined = iter([torch.cat(column) for column in columns])
-    return map_leaves(lambda leaf: next(joined) if torch.is_tensor(leaf) else leaf, pairs[0])

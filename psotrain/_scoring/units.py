@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psotrain._base.trees import chunks
+from psotrain._base.trees import chunks, gathered
 from psotrain._data.batch import Batch
 from psotrain._recording.chain import Chain, Layer
 from psotrain._scoring.chain_loss import ChainLoss, run_dense, with_ones
@@ -72,8 +72,8 @@ class UnitScorer:
             return candidates.new_empty(candidates.shape[:2])
         if stages[0].layer.is_dense:
             return self._dense(stages, candidates, first)
-        channels = enumerate(candidates, first)
-        return torch.stack([self._channel(stages, unit, kernels) for unit, kernels in channels])
+        channels = list(enumerate(candidates, first))
+        return gathered(lambda each: self._channel(stages, *each)[None], channels, len(channels))
 
     def _dense(self, stages: list[_Stage], candidates: Tensor, first: int) -> Tensor:
         own, *later = stages
@@ -81,8 +81,8 @@ class UnitScorer:
         rows, product = len(own.inputs), Product(with_ones(own.layer, own.inputs))
         present = own.after.T[first : first + units].contiguous()
         base = (later[0] if later else own).before.T.contiguous()
-        losses = []
-        for group in chunks(units, count * rows, _GROUP):
+
+        def score(group: slice) -> Tensor:
             fuse = own.layer.activation if later else None
             flow, activated = product(candidates[group].flatten(0, 1), fuse)
             flow = flow if activated or not later else own.layer.activate(flow)
@@ -94,8 +94,9 @@ class UnitScorer:
                 # An output unit changes only itself.
                 index = torch.arange(len(base), device=base.device)
                 columns = (index[start : start + len(change), None] == index).to(base.dtype)
-            losses.append(self._shifted(base, columns, change, later))
-        return torch.cat(losses)
+            return self._shifted(base, columns, change, later)
+
+        return gathered(score, list(chunks(units, count * rows, _GROUP)), units)
 
     def _shifted(
         self, base: Tensor, columns: Tensor, change: Tensor, later: list[_Stage]
@@ -108,11 +109,12 @@ class UnitScorer:
             if losses.isfinite().all():
                 self._chain_loss.tally(losses.numel())
                 return losses
-        results = []
-        for part in parts:
+
+        def score(part: slice) -> Tensor:
             flow = torch.addcmul(base, columns[part, None, :, None], change[part, :, None])
-            results.append(self._finish(flow.flatten(0, 1), later))
-        return torch.cat(results).view(change.shape[:2])
+            return self._finish(flow.flatten(0, 1), later).view(-1, change.shape[1])
+
+        return gathered(score, parts, len(change))
 
     def _finish(self, flow: Tensor, stages: list[_Stage]) -> Tensor:
         """From the first dense stage's pre-activation, (n, units, rows), to losses (n,)."""
@@ -125,7 +127,8 @@ class UnitScorer:
     def _channel(self, stages: list[_Stage], unit: int, candidates: Tensor) -> Tensor:
         size = max(stage.before.numel() for stage in stages[1:])
         parts = chunks(len(candidates), max(size, stages[0].before[:, 0].numel()), _GROUP)
-        return torch.cat([self._kernels(stages, unit, candidates[part]) for part in parts])
+        pieces = [candidates[part] for part in parts]
+        return gathered(lambda piece: self._kernels(stages, unit, piece), pieces, len(candidates))
 
     def _kernels(self, stages: list[_Stage], unit: int, candidates: Tensor) -> Tensor:
         own, following, *rest = stages

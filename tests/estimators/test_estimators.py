@@ -166,3 +166,27 @@ def test_bad_parameters_are_named_and_leave_it_unfitted(options, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, y)
     assert not hasattr(model, "classes_")
+
+
+@pytest.mark.parametrize("spread", [1e5, 1e-3])
+@pytest.mark.parametrize("first", ["constant", "narrow"])
+def test_partial_fit_outgrows_a_misleading_first_batch(first, spread):
+    target, model = spread * X[:, 2], PSORegressor(30, random_state=0)
+    model.partial_fit(X[:20], np.full(20, 0.1) if first == "constant" else 1e-6 * target[:20])
+    for _ in range(8):
+        model.partial_fit(X, target)
+    assert model.score(X, target) > 0.9
+
+
+@pytest.mark.parametrize("labels", [(1, 2), (0, 1), (-1, 1)])
+def test_f1_is_that_of_the_label_1(labels):
+    truth = np.where(y == 1, *labels)
+    model = PSOClassifier(**SMALL | {"max_iter": 5}, metric="f1").fit(X[:, :1], truth)
+    assert -model.loss_ == pytest.approx(metrics.f1_score(truth, model.predict(X[:, :1])))
+
+
+def test_a_class_without_weight_is_still_a_class():
+    model = PSOClassifier(**SMALL).fit(X, y, sample_weight=y != 1)
+    assert model.classes_.tolist() == [0, 1, 2]
+    assert model.predict_proba(X).shape == (150, 3)
+    assert model.score(X[y != 1], y[y != 1]) == 1

@@ -1,6 +1,7 @@
 """Every fast scorer gives the losses of the plain loop."""
 
 import warnings
+import weakref
 
 import pytest
 import torch
@@ -211,3 +212,20 @@ def test_new_data_in_the_same_buffer_is_noticed():
     buffer *= -2
     expected = plain_losses(model, F.cross_entropy, positions, -2 * X, y)
     torch.testing.assert_close(trainer.evaluate(positions, buffer, y), expected)
+
+
+def test_no_chunks_result_outlives_its_turn(monkeypatch):
+    # Results kept between the chunks' large temporaries fragment the heap, by gigabytes.
+    real, results, alive = dense.DenseScorer._score, [], []
+
+    def watched(*arguments):
+        alive.append(sum(result() is not None for result in results))
+        results.append(weakref.ref(result := real(*arguments)))
+        return result
+
+    model = mlp(4, 512, 1)
+    trainer, data = PSOTrainer(model, F.mse_loss), blobs(4000)[0]
+    trainer.evaluate(nearby(model, 1), data, data[:, :1])
+    monkeypatch.setattr(dense.DenseScorer, "_score", watched)
+    trainer.evaluate(nearby(model, 10), data, data[:, :1])
+    assert alive == [0] * 5

@@ -1,0 +1,135 @@
+"""Recorded torch calls, and programs that play them again on other tensors."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._base.seeding import Bookmark
+from psotrain._base.trees import leaves, map_leaves, tensors_in
+
+_OPERATORS = "add sub mul div truediv floordiv mod pow and or xor lshift rshift"
+_RETURN_NOTHING = ("__setitem__", "set_data")
+_IN_PLACE = frozenset([*_RETURN_NOTHING, *(f"__i{name}__" for name in _OPERATORS.split())])
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Stands for the tensor `Tape.values[index]` in a call's arguments."""
+
+    index: int
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., Any]
+    name: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    inputs: list[int]
+    outputs: list[int]
+    #: Where the generators stood before the call, if it drew random numbers.
+    draws: Bookmark | None = None
+
+    @property
+    def in_place(self) -> bool:
+        trailing = self.name.endswith("_") and not self.name.endswith("__")
+        return trailing or self.name in _IN_PLACE or self.kwargs.get("inplace") is True
+
+    @property
+    def written(self) -> list[int]:
+        """The slots whose memory the call changes."""
+        if self.in_place:
+            return self.inputs[:1]
+        if self.kwargs.get("out") is not None:
+            return [slot.index for slot in leaves(self.kwargs["out"])]
+        # An embedding with `max_norm` shrinks the rows that it looks up.
+        return self.inputs[1:2] if self.kwargs.get("max_norm") is not None else []
+
+    def argument(self, position: int, name: str, default: Any = None) -> Any:
+        return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
+
+    def passing_through(self) -> "Call":
+        """The same call, made to return its first tensor unchanged."""
+        return replace(self, function=first, name="same", args=(Slot(self.inputs[0]),), kwargs={})
+
+
+def first(tensor: Tensor, *_: Tensor) -> Tensor:
+    return tensor
+
+
+def made_by(name: str, args: Any, result: Any) -> list[Tensor]:
+    """The tensors to which a call gives a new value."""
+    return [args[0]] if name in _RETURN_NOTHING else tensors_in(result)
+
+
+def call_name(function: Callable[..., Any]) -> str:
+    """`x.data` is "data", `x.data = y` is "set_data", and `torch.autograd.grad` is "autograd"."""
+    name = getattr(function, "__name__", "")
+    if name in ("__get__", "__set__"):
+        attribute = function.__self__.__name__  # type: ignore[attr-defined]
+        return attribute if name == "__get__" else f"set_{attribute}"
+    return "autograd" if function is torch.autograd.grad else name
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function of its source tensors, cut from a tape. It draws what the recorded code drew."""
+
+    calls: list[Call]
+    constants: dict[int, Tensor]
+    sources: Sequence[int]
+    outputs: Sequence[int]
+
+    def __call__(self, *sources: Tensor) -> list[Tensor]:
+        values = self.constants | dict(zip(self.sources, sources, strict=True))
+
+        def fill(leaf: Any) -> Any:
+            return values[leaf.index] if type(leaf) is Slot else leaf
+
+        for call in self.calls:
+            args, kwargs = map_leaves(fill, call.args), map_leaves(fill, call.kwargs)
+            if call.draws is None:
+                result = call.function(*args, **kwargs)
+            else:
+                with call.draws.revisited():
+                    result = call.function(*args, **kwargs)
+            values.update(zip(call.outputs, made_by(call.name, args, result), strict=True))
+        return [values[slot] for slot in self.outputs]
+
+    def differs_from(self, other: "Program") -> bool:
+        """Whether the two have other calls, other Python values or other constant tensors."""
+        ours, theirs = self._spelt_out(), other._spelt_out()
+        return len(ours) != len(theirs) or not all(map(_alike, ours, theirs))
+
+    def _spelt_out(self) -> list[Any]:
+        parts = [(call.name, call.args, call.kwargs) for call in self.calls]
+        parts.append(("return", tuple(map(Slot, self.outputs)), {}))
+        return [self.constants.get(x.index) if type(x) is Slot else x for x in leaves(parts)]
+
+
+def _alike(ours: Any, theirs: Any) -> bool:
+    if ours is theirs:
+        return True
+    if not (isinstance(ours, Tensor) and isinstance(theirs, Tensor)):
+        return repr(ours) == repr(theirs)
+    if ours.shape != theirs.shape or not ours.numel():
+        return ours.shape == theirs.shape
+    ours, theirs = (each.detach().to_dense() for each in (ours, theirs))
+    if not ours.is_floating_point():
+        return ours.equal(theirs)
+    # Some kernels do not round alike from one call to the next.
+    margin = 1e-6 * float(ours.nan_to_num(0, 0, 0).abs().max())
+    return ours.dtype == theirs.dtype and ours.allclose(theirs, 0, margin, equal_nan=True)
+
+
+def batched(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` under vmap. All members of the batch see the same random numbers."""
+    with warnings.catch_warnings():
+        # Operators without a batching rule are merely slower, and torch says so at each call.
+        warnings.filterwarnings("ignore", message=".*performance drop")
+        # vmap takes the repr of a callable that has no name, and a program's prints its tensors.
+        return torch.vmap(lambda *each: function(*each), randomness="same")(*arguments)

@@ -1,0 +1,96 @@
+"""The one check: a fast path must give the losses of the plain model, or it is not used."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+from psotrain._base.seeding import Bookmark, global_generators
+from psotrain._base.weights import Weights
+
+PROBES = 4
+#: The error allowed, as a share of how far the plain losses lie apart.
+_MARGIN = 2e-3
+#: Rounding can flip a step function, so one position may be off by this many margins.
+_FLIP = 50
+#: How far the probes lie from the weights: at first, and for a second opinion.
+_REACHES = (0.2, 0.5)
+_EVERY = 2048
+
+#: From positions (n, count) to losses (n, ...).
+Losses = Callable[[Tensor], Tensor]
+
+
+class CannotBatch(Exception):
+    """Says why a slower path must do the work."""
+
+
+def probes(weights: Weights, around: Tensor | None = None, reach: float = _REACHES[0]) -> Tensor:
+    """Positions (PROBES, count) that differ in every weight, near `around` or the present ones."""
+    centre = weights.read() if around is None else around
+    generator = torch.Generator().manual_seed(round(1000 * reach))
+    noise = torch.rand(PROBES, weights.count, generator=generator, device="cpu").sub_(0.5)
+    return noise.to(centre).mul_((weights.scale() + centre.abs()).mul_(2 * reach)).add_(centre)
+
+
+def disagreement(fast: Tensor, plain: Tensor, dtype: torch.dtype | None = None) -> str | None:
+    """Why losses (positions, ...) from a fast path are not the plain model's; None if they are.
+
+    `dtype` is the coarsest type that they were computed in, if that is not their own.
+    """
+    if fast.shape != plain.shape:
+        return (
+            f"the fast losses have shape {tuple(fast.shape)}, and the model's {tuple(plain.shape)}"
+        )
+    eps = max(torch.finfo(each).eps for each in (dtype or plain.dtype, plain.dtype))
+    fast, plain = (each.detach().cpu().double().reshape(len(each), -1) for each in (fast, plain))
+    finite = plain.isfinite()
+    errors = torch.where(finite, fast - plain, 0).abs().nan_to_num(math.inf, math.inf)
+    errors = errors.masked_fill(fast.isfinite() != finite, math.inf).mean(1).sort().values
+    highest, lowest = plain.where(finite, -math.inf).amax(0), plain.where(finite, math.inf).amin(0)
+    spread = float((highest - lowest).clamp(min=0).mean())
+    rounding = (2 if eps > 1e-4 else 32) * eps * float(plain.where(finite, 0).abs().mean())
+    margin = _MARGIN * spread + rounding
+    if errors[-2:][0] <= margin and errors[-1] <= _FLIP * _MARGIN * spread + rounding:
+        return None
+    return (
+        f"the fast losses are off by {errors[-1]:.2g}, where the true ones differ by {spread:.2g}"
+    )
+
+
+def fault(
+    fast: Losses,
+    plain: Losses,
+    weights: Weights,
+    around: Tensor | None = None,
+    dtype: torch.dtype | None = None,
+) -> str | None:
+    """Hold `fast` against `plain` at probes. A real fault shows twice; bad luck does not."""
+    for reach in _REACHES:
+        positions = probes(weights, around, reach)
+        try:
+            found = disagreement(fast(positions.clone()), plain(positions), dtype or weights.dtype)
+        except CannotBatch as reason:
+            return str(reason)
+        except Exception as error:
+            # If the fault is the user's own, the plain loop raises it again.
+            found = f"trial weights raised an error ({first_line(error)})"
+        if found is None:
+            return None
+    return f"a check against the model failed: {found}"
+
+
+def is_due(iteration: int) -> bool:
+    """Whether to check again: at 16, 64, 256 and 1,024 iterations, and then at a steady pace."""
+    return iteration in (16, 64, 256, 1024) or (iteration > 0 and iteration % _EVERY == 0)
+
+
+def pinned(device: torch.device) -> Callable[[], AbstractContextManager[None]]:
+    """Each `with` block of the result draws what torch would draw now, and leaves no trace."""
+    return Bookmark(global_generators(device)).revisited
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].partition(". ")[0][:120]

@@ -1,0 +1,87 @@
+"""The losses of the model itself, one position at a time."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._base.trees import map_leaves, tensors_in
+from psotrain._data.batch import Batch
+from psotrain._recording.network import Network
+from psotrain._scoring.loss import Loss
+
+#: Numbers that a forward pass may make, when several batches must go through it as one.
+_JOINED = 2**26
+
+
+def loop(network: Network, loss: Loss, positions: Tensor, batch: Batch) -> Tensor:
+    losses = positions.new_empty(len(positions), dtype=network.weights.loss_dtype)
+    with network.weights.borrowed():
+        for index, position in enumerate(positions):
+            losses[index] = _on_batch(network, loss, position, batch)
+    return losses
+
+
+def _on_batch(network: Network, loss: Loss, position: Tensor, batch: Batch) -> Tensor:
+    network.weights.write(position)
+    with network.evaluating(), network.untaped():
+        inputs, target = network.private(batch)
+        return loss(network.forward(inputs), target)
+
+
+def overall(
+    network: Network, loss: Loss, position: Tensor, batches: Iterable[Batch], row_size: int
+) -> Tensor:
+    """The loss of all rows together. `row_size` is how many numbers the model makes of a row.
+
+    A metric or a sum over all rows is no mean of its values on the batches, which is therefore
+    only the last resort.
+    """
+    with network.weights.borrowed():
+        if not (loss.reads_activations or network.differentiates):
+            return _of_outputs(network, loss, position, batches)
+        # This loss needs the forward pass that has just been made.
+        parts = list(batches)
+        rows = [rows_of(batch) for batch in parts]
+        if sum(rows) * row_size <= _JOINED and (joined := join(parts)) is not None:
+            return _on_batch(network, loss, position, joined)
+        return _mean([_on_batch(network, loss, position, batch) for batch in parts], rows)
+
+
+def _of_outputs(network: Network, loss: Loss, position: Tensor, batches: Iterable[Batch]) -> Tensor:
+    network.weights.write(position)
+    pairs, rows = [], []
+    with network.evaluating():
+        for batch in batches:
+            inputs, target = network.private(batch)
+            pairs.append((network.forward(inputs), target))
+            rows.append(rows_of(batch))
+        if (joined := join(pairs)) is not None:
+            return loss(*joined)
+        return _mean([loss(*pair) for pair in pairs], rows)
+
+
+def rows_of(batch: Any) -> int:
+    return next((len(tensor) for tensor in tensors_in(batch) if tensor.ndim), 1)
+
+
+def _mean(losses: list[Tensor], rows: list[int]) -> Tensor:
+    weighted = [each * count for each, count in zip(losses, rows, strict=True)]
+    return torch.stack(weighted).sum() / sum(rows)
+
+
+def join(trees: Sequence[Any]) -> Any:
+    """Several batches as one, or None if they do not fit together."""
+    if len(trees) == 1:
+        return trees[0]
+    columns = list(zip(*map(tensors_in, trees), strict=False))
+    if not columns:
+        return None
+    rows = [len(tensor) if tensor.ndim else -1 for tensor in columns[0]]
+    for column in columns:
+        shapes = [tuple(tensor.shape) for tensor in column]
+        if shapes != [(count, *shapes[0][1:]) for count in rows]:
+            return None
+    joined = iter([torch.cat(column) for column in columns])
+    return map_leaves(lambda leaf: next(joined) if torch.is_tensor(leaf) else leaf, trees[0])
