@@ -46,9 +46,12 @@ def layer_sizes(value: Any) -> list[int]:
     return check([] if sizes == [0] else sizes)
 
 
+_version = c.either(f"a number without quotes, as in version = {_VERSION}", c.non_negative)
+
 READING: Checks = {
     "encoding": text,
     "delimiter": text,
+    "quote": c.one_of('"', "'"),
     "decimal": c.one_of(*get_args(DecimalMark)),
     "date_order": c.one_of(*get_args(DateOrder)),
     "sheet": text,
@@ -82,8 +85,9 @@ def _read_config(path: Path, own: Checks) -> Options:
         given = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML in UTF-8: {error}") from None
-    if (version := given.pop("version", _VERSION)) != _VERSION:
-        raise ValueError(f"{path} has version {version!r}; this psotrain reads version {_VERSION}.")
+    version = c.checked(f"version in {path}", given.pop("version", _VERSION), _version)
+    if version != _VERSION:
+        raise ValueError(f"{path} has version {version:g}; this psotrain reads version {_VERSION}.")
     known = sorted({*own, *_SETTINGS, *LIMITS})
     for name in given:
         if name not in known:

@@ -48,7 +48,8 @@ Method = Annotated[str | None, search("auto, classic or cooperative. Default: au
 Particles = Annotated[int | None, search("The size of the swarm.", "N")]
 
 Encoding = Annotated[str | None, _file("Such as cp1251 or shift_jis.", "NAME")]
-Delimiter = Annotated[str | None, _file("One character, or the word tab.", "CHAR")]
+Delimiter = Annotated[str | None, _file("One character, tab, or space for runs of spaces.", "CHAR")]
+Quote = Annotated[str | None, _file("What goes around a cell: \" or '", "CHAR")]
 Decimal = Annotated[str | None, _file("The decimal mark: . or ,", "MARK")]
 DateOrder = Annotated[str | None, _file("day-first or month-first.", "ORDER")]
 Sheet = Annotated[str | None, _file("The sheet of a workbook.", "NAME")]

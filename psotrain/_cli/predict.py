@@ -26,6 +26,7 @@ def predict(
     ],
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
+    quote: flags.Quote = None,
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
     sheet: flags.Sheet = None,
@@ -33,13 +34,17 @@ def predict(
     skip_row: flags.SkipRow = None,
     missing: flags.Missing = None,
 ) -> None:
-    """Print CSV with a prediction for each row of a table."""
-    reading = config.reading_of(config.gather(locals(), config.READING))
+    """Print CSV with a prediction for each row of a table.
+
+    The file is read as the training file was, unless it is plainly in another form.
+    """
+    given = config.gather(locals(), config.READING)
     run = RunFolder(folder)
     record = run.record("train")
 
+    from psotrain._cli.as_trained import digest, read_inputs
     from psotrain._tables.preprocessing import Preprocessing
-    from psotrain._tables.read import read_table
+    from psotrain._tables.read import load
 
     with run.reading():
         preprocessing = Preprocessing.from_json(record["preprocessing"])
@@ -50,11 +55,14 @@ def predict(
         ):
             raise ValueError("the network does not fit the preprocessing")
         model = network.build()
+        saved = {key: value for key, value in record["options"].items() if key in config.READING}
+        saved = config.gather(saved, config.READING)
     run.load_weights(model)
     with about_file(data):
-        table = read_table(data, reading, expected=preprocessing.input_names)
-        inputs = preprocessing.transform(table, reading)
-    for line in table.notes:
+        content = load(data)
+        is_source = digest(content) == record.get("source_digest")
+        inputs, notes = read_inputs(content, given, saved, preprocessing, is_source)
+    for line in notes:
         note(line)
     _write_csv(preprocessing.target.decode(outputs_of(model, inputs)))
 

@@ -16,7 +16,7 @@ from psotrain._cli.console import note, to_json
 if TYPE_CHECKING:
     from torch import nn
 
-_FORMAT, _VERSION = "psotrain run", 1
+_FORMAT, _VERSION = "psotrain run", 2
 _RECORD, _CHECKPOINT = "run.json", "checkpoint.safetensors"
 _WEIGHTS, _HISTORY, _REPORT = "weights.safetensors", "history.csv", "report.json"
 _DEFAULTS = {"seed": 0}
@@ -27,6 +27,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.checkpoint = path / _CHECKPOINT
+        self.about_source: dict[str, Any] = {}  # for `begin` to record
 
     def options(
         self, command: str, given: Options, resume: bool, free: Collection[str] = ()
@@ -59,16 +60,16 @@ class RunFolder:
             if record["format"] != _FORMAT:
                 raise ValueError(f"its format is {record['format']!r}")
             version = record["version"]
-        if version != _VERSION:
+        if version not in (1, _VERSION):
             raise ValueError(
-                f"{path} has version {version}, and this psotrain reads version {_VERSION}. "
+                f"{path} has version {version}, and this psotrain reads up to {_VERSION}. "
                 "Upgrade psotrain."
             )
         with self.reading(_RECORD):
             made_by, _, _ = record["command"], record["source"], record["options"].keys()
         if command not in (None, made_by):
             raise ValueError(f"{self.path} holds a run of `psotrain {made_by}`, not `{command}`.")
-        return record
+        return _migrated(record)
 
     @contextmanager
     def reading(self, name: str = _RECORD) -> Iterator[None]:
@@ -91,7 +92,7 @@ class RunFolder:
                 "it was read then). Give the same again, or choose another --out."
             )
         record = {"format": _FORMAT, "version": _VERSION, "command": command, "source": source}
-        record |= {"fingerprint": fingerprint, "options": options, **more}
+        record |= {**self.about_source, "fingerprint": fingerprint, "options": options, **more}
         self.path.mkdir(parents=True, exist_ok=True)
         self._write(_RECORD, json.dumps(record, indent=2).encode())
 
@@ -157,6 +158,13 @@ def run_folder(out: Path | None, resume: bool) -> Iterator[RunFolder]:
     else:
         with TemporaryDirectory(prefix="psotrain-") as path:
             yield RunFolder(Path(path))
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    if record["version"] == 1 and record["command"] == "train":
+        # Apostrophes were never quotes then, so they may be part of its names and categories.
+        record["options"]["quote"] = '"'
+    return record | {"version": _VERSION}
 
 
 def _resumed(earlier: Options, given: Options, free: Collection[str]) -> Options:

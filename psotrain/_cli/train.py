@@ -9,11 +9,12 @@ from psotrain._cli import config, flags
 from psotrain._cli.console import about_file, to_json
 from psotrain._cli.network import ACTIVATIONS
 from psotrain._cli.report import describe
-from psotrain._cli.run_folder import run_folder, say_where
+from psotrain._cli.run_folder import RunFolder, run_folder, say_where
 from psotrain._tables.options import Task
 
 if TYPE_CHECKING:
     from psotrain._tables.prepare import Dataset
+    from psotrain._tables.preprocessing import Preprocessing
 
 OPTIONS: config.Checks = {
     **config.READING,
@@ -29,8 +30,9 @@ OPTIONS: config.Checks = {
     "baseline": c.flag,
 }
 _DEFAULTS = {"test_share": 0.2, "activation": "tanh"}
+_COLUMNS = ("target", "task", "ignore", "categorical")
 # These may change on --resume, since the data that they lead to is compared.
-_FREE = {*config.READING, "target", "task", "ignore", "categorical", "baseline"}
+_FREE = {*config.READING, *_COLUMNS, "baseline"}
 
 
 def train(
@@ -75,6 +77,7 @@ def train(
     as_json: flags.Json = False,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
+    quote: flags.Quote = None,
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
     sheet: flags.Sheet = None,
@@ -89,7 +92,7 @@ def train(
     given = config.gather(locals(), OPTIONS, config_file)
     with run_folder(out, resume) as folder:
         options = _DEFAULTS | folder.options("train", given, resume, _FREE)
-        dataset = _load(data, options)
+        dataset = _load(data, options, folder)
 
         from psotrain._cli.training import run_training  # torch loads once the table is accepted
 
@@ -98,12 +101,26 @@ def train(
     say_where(out, report["stop_reason"])
 
 
-def _load(data: str, options: config.Options) -> "Dataset":
+def _load(data: str, options: config.Options, folder: RunFolder) -> "Dataset":
+    from psotrain._cli.as_trained import digest
     from psotrain._tables.prepare import prepare
-    from psotrain._tables.read import read_table
+    from psotrain._tables.read import load, read_table
 
-    reading = config.reading_of(options)
-    names = ("target", "task", "ignore", "categorical", "test_share", "seed")
-    choices = {name: options[name] for name in names if name in options}
+    reading, begun = config.reading_of(options), _begun(options, folder)
+    choices = {name: options[name] for name in (*_COLUMNS, "test_share", "seed") if name in options}
     with about_file(data):
-        return prepare(read_table(data, reading), reading, **choices)
+        content = load(data)
+        folder.about_source = {"source_digest": digest(content)}
+        table = read_table(content, reading, expected=begun.input_names if begun else ())
+        return prepare(table, reading, begun=begun, **choices)
+
+
+def _begun(options: config.Options, folder: RunFolder) -> "Preprocessing | None":
+    """A resumed run keeps its encoders, whatever this version would make of its columns."""
+    from psotrain._tables.preprocessing import Preprocessing
+
+    record = folder.record() if folder.checkpoint.exists() else None
+    if not record or any(options.get(name) != record["options"].get(name) for name in _COLUMNS):
+        return None
+    with folder.reading():
+        return Preprocessing.from_json(record["preprocessing"])

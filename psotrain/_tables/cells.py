@@ -7,7 +7,9 @@ from collections.abc import Iterable
 # Numbers from a workbook or a Parquet file stay numbers: they have no decimal mark to guess.
 Cell = str | int | float
 
-MISSING = frozenset(
+# What a spreadsheet shows, and may export, for a number that is too wide for its column.
+OVERFLOWS = frozenset("#" * length for length in range(4, 256))
+MISSING = OVERFLOWS | frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "?"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 )

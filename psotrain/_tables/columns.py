@@ -1,18 +1,23 @@
 """Deciding what to do with an input column, and fitting its encoder on the training rows."""
 
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from psotrain._tables.cells import quoted
+from psotrain._tables.cells import Cell, quoted, spelling
+from psotrain._tables.dates import date_unit
 from psotrain._tables.encoders import Category, Date, Encoder, Number, category_keys
+from psotrain._tables.numbers import is_code, unit_of
 from psotrain._tables.options import MAX_CATEGORIES, TableError
 from psotrain._tables.parser import Parser
 from psotrain._tables.table import Column
 
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|idx|row|#|no\.?|nr\.?)|.*[a-z](Id|ID)")
 _SAVED_INDEX_NAME = re.compile(r"(?i)unnamed: ?\d+|__index_level_\d+__|\.\.\.1")
+_SAMPLE = 200
+_FEW_VALUES = 20
 
 
 class Fitted(NamedTuple):
@@ -23,38 +28,76 @@ class Fitted(NamedTuple):
     values: np.ndarray = np.empty(0)  # (rows,) ready for encoder.encode
 
 
+_EMPTY = Fitted("left out: empty in every training row")
+_CONSTANT = Fitted("left out: the same in every training row")
+
+
+def kind_of(column: Column, parser: Parser) -> tuple[str, str]:
+    """The `kind` of encoder that suits most of a column's cells, and their unit."""
+    for part in (column.part(slice(None, None, len(column.cells) // _SAMPLE + 1)), column):
+        sample = part.cells[~part.among(parser.missing_numbers)[part.codes]].tolist()
+        if len(sample) >= _SAMPLE / 10:  # or else the column is sparse, and all of it is needed
+            break
+    sample = sample[:: len(sample) // (_SAMPLE + 1) + 1]
+    forms = Counter(form for form in map(date_unit, sample) if form is not None)
+    if forms.total() > len(sample) / 2:
+        form = forms.most_common(1)[0][0]
+        # Seasons such as 2019-20 and ratios such as 1:100 only look like months and times.
+        odd = form and parser.mixes(column, lambda cell: date_unit(cell) not in ("", form))
+        return ("category", "") if odd else ("date", form)
+    units = Counter(map(unit_of, sample))
+    # A stray "12 kg" or "12o" among bare numbers should be looked at.
+    unit = next((unit for unit, count in units.most_common() if unit and count >= units[""]), "")
+    is_text = sum(units[each] for each in {"", unit}) <= len(sample) / 2
+    return (
+        ("category", "")
+        if is_text or _has_codes(column, parser, sample, unit)
+        else ("number", unit)
+    )
+
+
+def _has_codes(column: Column, parser: Parser, sample: list[Cell], unit: str) -> bool:
+    """Whether a column of mostly numbers has more of something else than slips explain."""
+    if len(set(sample)) <= _FEW_VALUES and len(column.values) <= _FEW_VALUES:  # as in 1, 2, 3+
+        words = np.array([unit_of(value) not in ("", unit) for value in column.values])
+        counts = np.bincount(column.codes)[words & ~column.among(parser.missing_numbers)]
+        if len(counts) and counts.min() > 1:
+            return True
+    are_whole = sum(spelling(cell).isdecimal() for cell in sample) > len(sample) / 3
+    return are_whole and not unit and parser.mixes(column, is_code, max(2, len(column.cells) / 200))
+
+
 def fit_column(
     column: Column, parser: Parser, train: np.ndarray, *, categorical: bool, unnamed: bool
 ) -> Fitted:
     """Fit on the rows `train`. `unnamed` marks a first column with a blank in the header."""
     if categorical:
         return _fit_category(column, parser, train, exact=True)
-    kind, unit = parser.kind(column)
+    kind, unit = kind_of(column, parser)
     if kind == "category":
         return _fit_category(column, parser, train, exact=False)
-    values = parser.dates(column) if kind == "date" else parser.numbers(column, unit)
-    if kind == "number" and _are_distinct_whole_numbers(values):
+    values = (parser.dates if kind == "date" else parser.numbers)(column, unit)
+    if kind == "number" and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
         if unnamed or _SAVED_INDEX_NAME.fullmatch(column.name):
             return Fitted("left out: a saved index")
         if _IDENTIFIER_NAME.fullmatch(column.name):
             return Fitted("left out: an identifier (rename the column to use it)")
     if len(np.unique(values[train])) < 2:
-        return _constant(empty=bool(np.isnan(values[train]).all()))
+        return _EMPTY if np.isnan(values[train]).all() else _CONSTANT
     encoder = (Date if kind == "date" else Number).fit(column.name, unit, values[train])
     counts_rows = kind == "number" and len(values) > 5 and (np.diff(values) == 1).all()
     warning = "it counts up by one: --ignore it if it only numbers the rows" if counts_rows else ""
-    return _fitted(encoder, column, values, warning)
+    return described(encoder, column, values, warning)
 
 
 def _fit_category(column: Column, parser: Parser, train: np.ndarray, exact: bool) -> Fitted:
     keys = category_keys(column, parser, exact)
-    seen = [keys[code] for code in column.codes[train].tolist()]
-    categories = sorted(set(seen))
+    seen = Counter(keys[code] for code in column.codes[train].tolist())
+    categories = sorted(seen)
     if len(categories) < 2:
-        return _constant(empty=categories == [""])
-    present = [key for key in seen if key]
-    if not exact and len(present) > 5 and len(set(present)) == len(present):
-        return Fitted("left out: text that differs in every row, such as a name")
+        return _EMPTY if categories == [""] else _CONSTANT
+    if not exact and is_near_unique([count for key, count in seen.items() if key]):
+        return Fitted("left out: text that differs in most rows, such as a name (--categorical)")
     if len(categories) > MAX_CATEGORIES:
         name = quoted(column.name)
         raise TableError(
@@ -62,7 +105,12 @@ def _fit_category(column: Column, parser: Parser, train: np.ndarray, exact: bool
             f"{MAX_CATEGORIES:,}. Group them, or leave the column out with --ignore {name}."
         )
     encoder = Category(column.name, categories, exact)
-    return _fitted(encoder, column, encoder.parse(column, parser), merged_spellings(column, keys))
+    return described(encoder, column, encoder.parse(column, parser), merged_spellings(column, keys))
+
+
+def is_near_unique(counts: list[int]) -> bool:
+    """Whether most rows have a value of their own, so that most new rows would be unseen."""
+    return counts.count(1) > max(5, sum(counts) / 2)
 
 
 def merged_spellings(column: Column, keys: list[str]) -> str:
@@ -75,14 +123,6 @@ def merged_spellings(column: Column, keys: list[str]) -> str:
     return ""
 
 
-def _fitted(encoder: Encoder, column: Column, values: np.ndarray, extra: str) -> Fitted:
+def described(encoder: Encoder, column: Column, values: np.ndarray, extra: str = "") -> Fitted:
     parts = (encoder.summary(), encoder.remark(column, values), extra)
     return Fitted("; ".join(filter(None, parts)), encoder, values)
-
-
-def _constant(empty: bool) -> Fitted:
-    return Fitted(f"left out: {'empty' if empty else 'the same'} in every training row")
-
-
-def _are_distinct_whole_numbers(values: np.ndarray) -> bool:
-    return bool((values == values.round()).all()) and len(np.unique(values)) == len(values)

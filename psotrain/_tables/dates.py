@@ -1,8 +1,10 @@
-"""Dates as people write them, turned into days since 1970."""
+"""Dates, months and clock times as people write them, turned into days since 1970."""
 
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -21,11 +23,20 @@ _YEAR_LAST = re.compile(
 _MONTH_NAME = re.compile(
     rf"(?:\d\d?[- ]{_MONTH}[- ](?:\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}){_TIME}", re.IGNORECASE
 )
+_CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?", re.I)
+_YEAR, _NAME = r"(?:1[6-9]|2[01])\d\d", r"[a-z]{3,9}"
+_MONTH_ALONE = re.compile(
+    rf"{_YEAR}[-/ m](?:\d\d?|{_NAME})|\d\d?[-/]{_YEAR}|{_NAME}[-/ ](?:{_YEAR}|\d\d)", re.I
+)
+_MONTH_FORMATS = ("%Y-%m", "%Ym%m", "%m-%Y", "%b-%y", "%b-%Y", "%Y-%b", "%B-%y", "%B-%Y", "%Y-%B")
 
 
-def is_date(cell: Cell) -> bool:
+def date_unit(cell: Cell) -> str | None:
+    """One of "month", "time" for a clock time, "" for a full date, and None for all else."""
     text = str(cell).strip()
-    return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME))
+    if any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)):
+        return ""
+    return "time" if _CLOCK.fullmatch(text) else _month(text) and "month"
 
 
 def shown_order(cells: Iterable[Cell]) -> DateOrder | None:
@@ -45,20 +56,35 @@ def is_ambiguous(cell: Cell) -> bool:
     return date is not None and int(date["first"]) != int(date["second"])
 
 
-def parse_dates(cells: Sequence[Cell], order: DateOrder) -> np.ndarray:
+def parse_dates(cells: Sequence[Cell], order: DateOrder, unit: str) -> np.ndarray:
     """Days since 1970 in UTC, with the time of day as a fraction; NaN for what is no date."""
-    texts = pd.Series([_unambiguous(cell, order) for cell in cells], dtype=object)
+    if unit == "time":
+        return np.array([_clock_days(str(cell).strip()) for cell in cells])
+    texts = pd.Series([_unambiguous(str(cell).strip(), order) for cell in cells], dtype=object)
     days = _days(texts, "ISO8601")
     rest = np.isnan(days) & texts.notna().to_numpy()
     days[rest] = _days(texts[rest], "mixed")  # slow, so only for month names and am or pm
     return days
 
 
-def _unambiguous(cell: Cell, order: DateOrder) -> str | None:
-    text = str(cell).strip()
-    date = _YEAR_LAST.fullmatch(text)
-    if date is None:
-        return text if is_date(text) else None
+def _clock_days(text: str) -> float:
+    if not (clock := _CLOCK.fullmatch(text)):
+        return np.nan
+    hours = int(clock[1]) % 12 + 12 * (clock[4] in "pP") if clock[4] else int(clock[1])
+    return (hours + int(clock[2]) / 60 + float(clock[3] or 0) / 3600) / 24
+
+
+def _month(text: str) -> str | None:
+    """The first day of a month such as 2024-01 or Jan-24."""
+    for form in _MONTH_FORMATS if _MONTH_ALONE.fullmatch(text) else ():
+        with suppress(ValueError):
+            return str(datetime.strptime(re.sub("[/ ]", "-", text), form).date())
+    return None
+
+
+def _unambiguous(text: str, order: DateOrder) -> str | None:
+    if not (date := _YEAR_LAST.fullmatch(text)):
+        return text if date_unit(text) == "" else _month(text)
     day, month = int(date["first"]), int(date["second"])
     if order == "month-first":
         day, month = month, day
@@ -69,8 +95,7 @@ def _unambiguous(cell: Cell, order: DateOrder) -> str | None:
 
 
 def _days(texts: pd.Series, form: str) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice to programmers on giving a format
+    with warnings.catch_warnings(action="ignore"):  # advice to programmers on giving a format
         moments = pd.to_datetime(texts, format=form, utc=True, errors="coerce")
     stamps = moments.dt.tz_localize(None).to_numpy().astype("datetime64[ms]")
     return (stamps - np.datetime64(0, "ms")) / np.timedelta64(1, "D")

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from psotrain._tables.cells import counted, exact_key, listed, loose_key, quoted
+from psotrain._tables.cells import OVERFLOWS, counted, exact_key, listed, loose_key, quoted
 from psotrain._tables.parser import Parser
 from psotrain._tables.table import Column
 
@@ -69,6 +69,7 @@ class Date(Number):
             cycle
             for cycle, length in _CYCLE_DAYS.items()
             if np.ptp(days) > length / 2 and np.ptp(days % length) > length / 100
+            if unit != "month" or cycle == "year"
         ]
         return cls(**vars(Number.fit(name, unit, values)), cycles=cycles)
 
@@ -77,7 +78,7 @@ class Date(Number):
         return super().width + 2 * len(self.cycles)
 
     def parse(self, column: Column, parser: Parser) -> np.ndarray:
-        return parser.dates(column)
+        return parser.dates(column, self.unit)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         angles = [2 * np.pi * values / _CYCLE_DAYS[cycle] for cycle in self.cycles]
@@ -86,9 +87,8 @@ class Date(Number):
         return np.column_stack([trend, *waves])
 
     def summary(self) -> str:
-        return "date, as a trend" + (
-            f" and the time of {listed(self.cycles)}" if self.cycles else ""
-        )
+        cycles = f" and the time of {listed(self.cycles)}" if self.cycles else ""
+        return f"{self.unit or 'date'}, as a trend{cycles}"
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,8 @@ class Category:
     def parse(self, column: Column, parser: Parser) -> np.ndarray:
         """(rows,) of indices into the categories, with -1 for an unseen one."""
         known = {key: index for index, key in enumerate(self.categories)}
-        keys = category_keys(column, parser, self.exact)
+        # A run folder of version 1 can have ######## as a category.
+        keys = category_keys(column, parser, self.exact, *OVERFLOWS.intersection(known))
         return np.array([known.get(key, -1) for key in keys])[column.codes]
 
     def encode(self, values: np.ndarray) -> np.ndarray:
@@ -125,9 +126,10 @@ class Category:
         return f"{counted(len(unseen), 'row')} with a category unseen in training ({names})"
 
 
-def category_keys(column: Column, parser: Parser, exact: bool) -> list[str]:
+def category_keys(column: Column, parser: Parser, exact: bool, *kept: str) -> list[str]:
     """The category of each distinct value. `exact` keeps letter case, and NA as a category."""
-    missing = column.among(frozenset(parser.found.missing) if exact else parser.missing_categories)
+    gaps = frozenset(parser.found.missing) if exact else parser.missing_categories - {*kept}
+    missing = parser.gaps(column, gaps)
     key = exact_key if exact else loose_key
     return ["" if gap else key(value) for value, gap in zip(column.values, missing, strict=True)]
 

@@ -1,159 +1,112 @@
 """Which row holds the names of the columns, judged from the first rows of a file."""
 
 from collections.abc import Sequence
-from itertools import zip_longest
 
-from psotrain._tables.cells import (
-    MISSING_AMONG_NUMBERS,
-    Cell,
-    is_blank,
-    loose_key,
-    quoted,
-    spelling,
-)
-from psotrain._tables.dates import is_date
-from psotrain._tables.numbers import is_number
+import numpy as np
+
+from psotrain._tables.cells import MISSING_AMONG_NUMBERS, Cell, loose_key, quoted, spelling
+from psotrain._tables.dates import date_unit
+from psotrain._tables.numbers import is_code, is_number
 from psotrain._tables.options import TableError
-from psotrain._tables.table import Row
+from psotrain._tables.table import Grid
 
 _SAMPLE_ROWS = 100
 
 
 class _Sample:
-    """The first rows of a file, and what the lower half of them says of each column."""
+    """The first rows of a file. The lower half says which columns are `typed`: numbers or dates."""
 
-    def __init__(self, rows: list[Row]) -> None:
-        self.rows = rows[:_SAMPLE_ROWS]
-        lower = self.rows[len(self.rows) // 2 :]
-        columns = list(zip_longest(*(row.cells for row in lower), fillvalue=""))
-        self.width = sum(not all(map(is_blank, column)) for column in columns)
-        self.typed = {i for i, column in enumerate(columns) if _mostly_values(column)}
-
-    def is_wide(self, row: Row) -> bool:
-        return _filled(row) > self.width / 2
-
-    def typed_cells(self, row: Row) -> list[Cell]:
-        """What a row holds in the columns of numbers and dates."""
-        return [cell for i, cell in enumerate(row.cells) if i in self.typed and _is_present(cell)]
-
-    def is_data(self, row: Row) -> bool:
-        cells = self.typed_cells(row)
-        return self.is_wide(row) and bool(cells) and all(map(_is_value, cells))
-
-    def begins_with_index(self) -> bool:
-        keys = self.below(len(self.rows) // 2, 0)
-        return all(key.isdecimal() for key in keys) and len(set(keys)) == len(keys)
+    def __init__(self, grid: Grid, ragged: bool = True) -> None:
+        self.grid = grid = grid.take(slice(_SAMPLE_ROWS))
+        kinds = np.vectorize(_kind, otypes=[object])(grid.cells.astype(object))
+        filled, number, date, code = kinds != "", *(kinds == k for k in ("number", "date", "code"))
+        self.filled, self.present = filled, filled & (kinds != "missing")
+        lower = slice(len(kinds) // 2, None)
+        # A few stray cells to the right of the table say nothing of its header.
+        inside = np.arange(kinds.shape[1]) < np.median(grid.ends[lower])
+        self.width = (filled[lower].any(0) & inside).sum()
+        value = number | (date & date[lower].any(0))  # above numbers, a date is a name
+        mostly_values = value[lower].sum(0) > 0.8 * self.present[lower].sum(0)
+        self.typed = mostly_values & inside & ~code[lower].any(0)
+        # The rest has an entry for each row.
+        self.values = (self.typed & value).sum(1)
+        self.words = (self.typed & self.present & ~value).sum(1)
+        fits = ragged | (grid.lengths <= grid.lengths[lower].max())
+        self.wide = (filled.sum(1) > self.width / 2) & fits
 
     def below(self, position: int, index: int) -> list[str]:
-        rows = self.rows[position + 1 :]
-        return [loose_key(row.cells[index]) for row in rows if index < len(row.cells)]
+        return [loose_key(cell) for cell in self.grid.cells[position + 1 :, index]]
+
+    def recurs_below(self, position: int) -> bool:
+        """Whether most cells of a row come again in their columns, as names would not."""
+        cells, filled = self.grid.cells[position], self.filled[position].nonzero()[0].tolist()
+        return sum(loose_key(cells[i]) in self.below(position, i) for i in filled) > len(filled) / 2
 
 
-def find_header(rows: list[Row], expected: Sequence[str]) -> tuple[int, bool]:
-    """The position of the table's first row, and whether that row is a header."""
-    sample = _Sample(rows)
-    named = _row_with_names(sample, expected)
-    if named is not None:
-        return named, True
-    first_data = next((i for i, row in enumerate(sample.rows) if sample.is_data(row)), None)
-    if first_data is None:
-        start = next((i for i, row in enumerate(sample.rows) if sample.is_wide(row)), 0)
-        return start, not _recurs_below(sample, start)
-    candidates = [i for i, row in enumerate(rows[:first_data]) if _may_be_header(sample, row)]
-    if candidates:
-        return max(candidates, key=lambda i: _header_rank(rows, i)), True
-    return _start_without_words(sample, first_data)
+def _kind(cell: Cell) -> str:
+    if (text := spelling(cell).lower()) in MISSING_AMONG_NUMBERS:
+        return text and "missing"
+    if is_number(cell):
+        return "number"
+    return "date" if date_unit(cell) is not None else "code" if is_code(cell) else "word"
 
 
-def is_units_row(body: list[Row]) -> bool:
+def find_header(grid: Grid, expected: Sequence[str], ragged: bool) -> tuple[int, bool]:
+    """The position of the table's first row, and whether that row is a header.
+
+    Only in a `ragged` table can the header be longer than the rows of data.
+    """
+    sample = _Sample(grid, ragged)
+    if len(set(map(loose_key, expected))) > 1:
+        for position, cells in enumerate(sample.grid.cells):
+            found = set(map(loose_key, expected)).intersection(map(loose_key, cells))
+            if len(found) > len(expected) / 2 and not all(map(is_number, found)):
+                return position, True
+    data = np.flatnonzero(sample.wide & (sample.values > 0) & (sample.words == 0))
+    if not len(data):
+        start = int(sample.wide.argmax())
+        return start, not sample.recurs_below(start)
+    named = (sample.words > 0) | (~sample.filled[:, 0] & _has_only_an_index(sample))
+    if candidates := np.flatnonzero((sample.wide & named)[: data[0]]).tolist():
+        return max(candidates, key=lambda position: _header_rank(grid, position)), True
+    return _start_without_words(sample, data[0])
+
+
+def starts_with_units(body: Grid) -> bool:
     """Whether the first row has only words, in two or more columns of numbers or dates."""
-    if len(body) < 3:
-        return False
-    cells = _Sample(body).typed_cells(body[0])
-    return len(cells) >= 2 and not any(map(_is_value, cells))
+    return len(body.cells) > 2 and (sample := _Sample(body)).words[0] > 1 and not sample.values[0]
 
 
-def _row_with_names(sample: _Sample, expected: Sequence[str]) -> int | None:
-    """The first row that has most of the expected names, if they cannot be mistaken for data."""
-    keys = {loose_key(name) for name in expected}
-    if len(keys) < 2 or all(map(is_number, expected)):
-        return None
-    for position, row in enumerate(sample.rows):
-        found = keys.intersection(map(loose_key, row.cells))
-        if len(found) > len(keys) / 2 and not all(map(is_number, found)):
-            return position
-    return None
+def _has_only_an_index(sample: _Sample) -> bool:
+    """Whether the only numbers are a saved index, above which the header is blank."""
+    keys = sample.below(len(sample.wide) // 2, 0)
+    is_index = all(key.isdecimal() for key in keys) and len(set(keys)) == len(keys)
+    return is_index and np.flatnonzero(sample.typed).tolist() == [0]
 
 
-def _may_be_header(sample: _Sample, row: Row) -> bool:
-    """Whether a row has words above the numbers, or a blank if those are only a saved index."""
-    above_index = sample.typed == {0} and is_blank(row.cells[0]) and sample.begins_with_index()
-    return sample.is_wide(row) and (_has_words(sample, row) or above_index)
-
-
-def _header_rank(rows: list[Row], position: int) -> tuple[int, bool, int]:
+def _header_rank(grid: Grid, position: int) -> tuple[int, bool, int]:
     """Most distinct names; then a row after a gap, not export details; then above the units."""
-    names = {spelling(cell) for cell in rows[position].cells} - {""}
-    after_gap = position > 0 and rows[position].number > rows[position - 1].number + 1
+    names = set(map(spelling, grid.cells[position])) - {""}
+    after_gap = position > 0 and grid.numbers[position] > grid.numbers[position - 1] + 1
     return len(names), after_gap, -position
 
 
 def _start_without_words(sample: _Sample, first_data: int) -> tuple[int, bool]:
     """No row has words above the numbers: there is no header, or its names are numbers."""
-    start = first_data
-    while start and not _is_title(sample, sample.rows[start - 1]):
-        start -= 1
-    row = sample.rows[start]
-    texts = [spelling(cell) for cell in row.cells if not is_blank(cell)]
-    if len(texts) > 2 and texts == [str(number) for number in range(len(texts))]:
+    lone_word = (sample.filled.sum(1) == 1) & (sample.values == 0)
+    is_title = lone_word | (sample.words > 0) | (sample.grid.lengths < sample.width)
+    start = int(max(np.flatnonzero(is_title[:first_data]) + 1, default=0))
+    cells, number = sample.grid.cells[start], sample.grid.numbers[start]
+    texts = list(map(spelling, cells[sample.filled[start]]))
+    if len(texts) > 2 and texts == list(map(str, range(len(texts)))):
         return start, True  # the names that pandas gives
-    odd = [cell for i, cell in enumerate(row.cells) if _stands_alone(sample, start, i)]
-    if odd and not _recurs_below(sample, start):
-        raise TableError(
-            f"row {row.number} holds numbers like the rows below, but {quoted(odd[0])} looks like "
-            f"a column's name. Give --header-row {row.number} if the row is the header, or "
-            "--header-row 0 if there is none."
-        )
+    for index in np.flatnonzero(sample.present[start] & ~sample.typed).tolist():
+        below = sample.below(start, index)
+        repeats = len(below) >= 10 and len(set(below)) <= len(below) / 5
+        if repeats and loose_key(cells[index]) not in below and not sample.recurs_below(start):
+            raise TableError(
+                f"row {number} holds numbers like the rows below, but {quoted(cells[index])} looks "
+                f"like a column's name. Give --header-row {number} if the row is the header, or "
+                "--header-row 0 if there is none."
+            )
     return start, False
-
-
-def _stands_alone(sample: _Sample, position: int, index: int) -> bool:
-    """Whether a word never comes again, in a column whose other words do."""
-    cell, below = sample.rows[position].cells[index], sample.below(position, index)
-    repeats = len(below) >= 10 and len(set(below)) <= len(below) / 5
-    is_word = index not in sample.typed and _is_present(cell)
-    return is_word and repeats and loose_key(cell) not in below
-
-
-def _is_title(sample: _Sample, row: Row) -> bool:
-    """Whether a row above the first full one is something else than data with many gaps."""
-    lone_word = _filled(row) == 1 and not sample.typed_cells(row)
-    return lone_word or _has_words(sample, row) or len(row.cells) < sample.width
-
-
-def _filled(row: Row) -> int:
-    return sum(not is_blank(cell) for cell in row.cells)
-
-
-def _recurs_below(sample: _Sample, position: int) -> bool:
-    """Whether most cells of a row come again in their columns, as names would not."""
-    cells = sample.rows[position].cells
-    again = [loose_key(cell) in sample.below(position, i) for i, cell in enumerate(cells) if cell]
-    return sum(again) > len(again) / 2
-
-
-def _has_words(sample: _Sample, row: Row) -> bool:
-    return not all(map(_is_value, sample.typed_cells(row)))
-
-
-def _mostly_values(column: Sequence[Cell]) -> bool:
-    present = [cell for cell in column if _is_present(cell)]
-    return sum(map(_is_value, present)) > 0.8 * len(present)
-
-
-def _is_present(cell: Cell) -> bool:
-    return spelling(cell).lower() not in MISSING_AMONG_NUMBERS
-
-
-def _is_value(cell: Cell) -> bool:
-    return is_number(cell) or is_date(cell)

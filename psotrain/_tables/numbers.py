@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -25,6 +26,11 @@ _DIGITS = {
 }
 _TO_PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
+# A digit beside letters or joined to another. "<5" is a bound, and not a code.
+_CODE = re.compile(r"(?![<>≤≥~])(?=.*\d).*(?:[^\W\d_]|\d[-/:]\d)")
+_LETTERED = re.compile(
+    r"\d*[AC-JLN-Za-f]|[BKM]"
+)  # 12A, or D alone; but 12K, 12M and 12B are amounts
 _VOTES = 25
 
 
@@ -62,6 +68,12 @@ def is_number(cell: Cell) -> bool:
     return unit_of(cell) is not None
 
 
+def is_code(cell: Cell) -> bool:
+    """Whether a cell is such as QB 7730, 12345-6789, 12A or D."""
+    text = str(cell).strip()
+    return bool(_LETTERED.fullmatch(text) or (_CODE.match(text) and not is_number(cell)))
+
+
 def shown_mark(cells: Iterable[Cell]) -> DecimalMark | None:
     """The decimal mark that values such as 0,5 or 1,234.5 prove; 1,234 proves nothing."""
     readings = (_marks(cell) for cell in cells if _has_mark(cell))
@@ -78,22 +90,22 @@ def _has_mark(cell: Cell) -> bool:
     return isinstance(cell, str) and ("." in cell or "," in cell)
 
 
+def parse_bare(cells: np.ndarray) -> np.ndarray | None:
+    """The usual column, cast by NumPy: each cell is empty, or as Python itself would write it."""
+    with suppress(ValueError, TypeError):  # the latter is for cells that are not packed text
+        if (np.strings.find(cells, "_") < 0).all():  # the cast would take 2020_01
+            return np.where(cells == "", "nan", cells).astype(np.float64)
+    return None
+
+
 def parse_numbers(cells: Sequence[Cell], mark: DecimalMark, unit: str) -> np.ndarray:
     """The value of each cell; NaN for what is no number, or has a unit other than `unit`."""
-    try:
-        return _parse_plain(cells, mark)
-    except (ValueError, OverflowError):
-        return np.array([_parse(cell, mark, unit) for cell in cells], dtype=np.float64)
-
-
-def _parse_plain(cells: Sequence[Cell], mark: DecimalMark) -> np.ndarray:
-    """The usual column, ten times as fast: every cell is as Python itself would write it."""
-    texts = "".join(cell for cell in cells if isinstance(cell, str))
-    if "_" in texts or (mark == "," and "." in texts):
-        raise ValueError("float() would accept these and misread them")
-    if mark == ",":
-        cells = [cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells]
-    return np.fromiter(map(float, cells), np.float64, len(cells))
+    with suppress(ValueError, OverflowError):  # most often float() will do, ten times as fast
+        texts = "".join(cell for cell in cells if isinstance(cell, str))
+        if "_" not in texts and not (mark == "," and "." in texts):
+            plain = (c.replace(mark, ".") if isinstance(c, str) else c for c in cells)
+            return np.fromiter(map(float, plain), np.float64, len(cells))
+    return np.array([_parse(cell, mark, unit) for cell in cells], dtype=np.float64)
 
 
 def _parse(cell: Cell, mark: DecimalMark, unit: str) -> float:

@@ -8,6 +8,8 @@ DateOrder = Literal["day-first", "month-first"]
 DecimalMark = Literal[".", ","]
 Task = Literal["classification", "regression"]
 
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+
 MAX_FILE_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 10_000
@@ -25,6 +27,7 @@ class ReadOptions:
 
     encoding: str | None = None
     delimiter: str | None = None
+    quote: str | None = None
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
     sheet: str | None = None
@@ -34,14 +37,17 @@ class ReadOptions:
 
 
 def check_size(rows: int, columns: int) -> None:
-    """Refuse a table past the limits, before it is all in memory."""
-    if columns > MAX_COLUMNS:
-        raise TableError(
-            f"the table has {columns:,} columns and the limit is {MAX_COLUMNS:,}. "
-            "Save it with fewer columns."
-        )
-    if rows * columns > MAX_CELLS:
-        raise TableError(
-            f"the table has more than {MAX_CELLS:,} cells, which is the limit. "
-            "Save it with fewer rows or columns."
-        )
+    _check(columns, MAX_COLUMNS, "columns")
+    _check(rows * columns, MAX_CELLS, "cells")
+
+
+def check_bytes(size: int, unpacked: bool = False) -> None:
+    # A sheet's XML takes several times the bytes of the same table as CSV.
+    limit, unit = (4 * MAX_FILE_BYTES, "MB unpacked") if unpacked else (MAX_FILE_BYTES, "MB")
+    _check(size / 1e6, limit / 1e6, unit)
+
+
+def _check(size: float, limit: float, unit: str) -> None:
+    if size > limit:
+        advice = "Save it with fewer rows or columns."
+        raise TableError(f"the table is over the limit of {limit:,.0f} {unit}. {advice}")

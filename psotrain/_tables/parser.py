@@ -1,25 +1,33 @@
 """The values of a column, read by the conventions of its file."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, partial
 from itertools import compress
-from typing import Literal, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psotrain._tables import dates, numbers
-from psotrain._tables.cells import MISSING, MISSING_AMONG_NUMBERS, Cell, quoted, spelling
+from psotrain._tables.cells import MISSING, MISSING_AMONG_NUMBERS, OVERFLOWS, Cell, quoted, spelling
 from psotrain._tables.options import DateOrder, DecimalMark, ReadOptions, TableError
 from psotrain._tables.table import Column, Table
 
-Kind = Literal["number", "date", "category"]
-_Convention = TypeVar("_Convention")
-
-_SAMPLE = 200
-_FEW_VALUES = 20
+_SAMPLE_ROWS = 1000
+_BLOCK_ROWS = 2048  # fits the processor's cache, so that time grows as the rows do
 _LARGEST = 1e150  # its square, summed over the rows, is still finite
+
+
+class _Doubt(NamedTuple):
+    arises: Callable[[Cell], bool]
+    shown: Callable[[Iterable[Cell]], str | None]
+    question: str
+
+
+_MARK = "a decimal mark or a thousands separator. Give the decimal mark: --decimal . or --decimal ,"
+_FIRST = "the day or the month first. Give --date-order day-first or --date-order month-first."
+_DECIMAL = _Doubt(numbers.is_ambiguous, numbers.shown_mark, _MARK)
+_ORDER = _Doubt(dates.is_ambiguous, dates.shown_order, _FIRST)
 
 
 @dataclass
@@ -47,123 +55,78 @@ class Parser:
         missing = {spelling(text).lower() for text in (*options.missing, *self._trained.missing)}
         self.found = Conventions(table.delimiter, missing=sorted(missing))
         self.missing_categories = MISSING | missing
-        self._missing_numbers = MISSING_AMONG_NUMBERS | missing
+        self.missing_numbers = MISSING_AMONG_NUMBERS | missing
+        self._shown = cache(lambda shown: set(map(shown, table.cells[:_SAMPLE_ROWS].T)) - {None})
 
-    def kind(self, column: Column) -> tuple[Kind, str]:
-        """What most of a column's cells are, and their unit if they are numbers."""
-        step = len(column.cells) // _SAMPLE + 1
-        sample = self._present(column.part(slice(None, None, step)))
-        if len(sample) < _SAMPLE / 10:  # a sparse column
-            sample = self._present(column)
-            sample = sample[:: len(sample) // _SAMPLE + 1]
-        if sum(map(dates.is_date, sample)) > len(sample) / 2:
-            return "date", ""
-        units = Counter(map(numbers.unit_of, sample))
-        unit = next((unit for unit, _ in units.most_common() if unit), "")
-        if units[unit] < units[""]:
-            unit = ""  # a stray "12 kg" or "12o" among bare numbers should be looked at
-        fitting = sum(units[each] for each in {"", unit})
-        if fitting <= len(sample) / 2 or (
-            len(set(sample)) <= _FEW_VALUES and self._is_graded(column, unit)
-        ):
-            return "category", ""
-        return "number", unit
+    def gaps(self, column: Column, spellings: frozenset[str]) -> np.ndarray:
+        """Which values are missing. Those that a spreadsheet has lost get a note."""
+        gaps = column.among(spellings)
+        if any(spelling(value) in OVERFLOWS for value in compress(column.values, gaps)):
+            self._note(column, "######## counts as missing; widen the column and export it again")
+        return gaps
 
-    def _present(self, column: Column) -> list[Cell]:
-        return column.cells[~column.among(self._missing_numbers)[column.codes]].tolist()
+    def mixes(self, column: Column, is_odd: Callable[[Cell], bool], rows: float = 1) -> bool:
+        """Whether at least this many `rows` are odd, with a note that names the first."""
+        odd = np.array(list(map(is_odd, column.values))) & ~column.among(self.missing_numbers)
+        if mixed := odd[column.codes].sum() >= rows:
+            self._note(
+                column, f"taken as codes, for cells such as {quoted(column.values[odd.argmax()])}"
+            )
+        return mixed
 
-    def _is_graded(self, column: Column, unit: str) -> bool:
-        """Whether a column is like "1, 2, 3+": few values, and its words too frequent for slips."""
-        if len(column.values) > _FEW_VALUES:
-            return False
-        words = np.array([numbers.unit_of(value) not in ("", unit) for value in column.values])
-        words &= ~column.among(self._missing_numbers)
-        return bool(words.any() and column.counts()[words].min() > 1)
+    def _note(self, column: Column, text: str) -> None:
+        self._table.notes.extend({f"Column {quoted(column.name)}: {text}."} - {*self._table.notes})
 
     def numbers(self, column: Column, unit: str) -> np.ndarray:
         """(rows,) of float64, with NaN where a cell is missing."""
-        mark = self._decimal(column)
-        values = self._parse(
-            column, "a number", lambda cells: numbers.parse_numbers(cells, mark, unit)
-        )
-        # --missing -999 also means -999.0.
-        values[np.isin(values, numbers.parse_numbers(self.found.missing, mark, unit))] = np.nan
-        return values
-
-    def dates(self, column: Column) -> np.ndarray:
-        """(rows,) of days since 1970, with NaN where a cell is missing."""
-        order = self._date_order(column)
-        return self._parse(column, "a date", lambda cells: dates.parse_dates(cells, order))
-
-    def _parse(
-        self, column: Column, noun: str, parse: Callable[[list[Cell]], np.ndarray]
-    ) -> np.ndarray:
-        values = np.concatenate([self._parse_block(block, parse) for block in column.blocks()])
-        bad = np.flatnonzero(np.isinf(values))
-        if len(bad):
-            raise self._unreadable(column, bad, noun)
-        return values
-
-    def _parse_block(self, block: Column, parse: Callable[[list[Cell]], np.ndarray]) -> np.ndarray:
-        """NaN for a missing cell, and infinity for one that cannot be read."""
-        present = ~block.among(self._missing_numbers)
-        parsed = parse(list(compress(block.values, present.tolist())))
-        values = np.full(len(present), np.nan)
-        values[present] = np.where(np.abs(parsed) < _LARGEST, parsed, np.inf)
-        return values[block.codes]
-
-    def _unreadable(self, column: Column, bad: np.ndarray, noun: str) -> TableError:
-        others = len(bad) - 1
-        name = quoted(column.name)
-        return TableError(
-            f"{column.locate(bad[0])} is not {noun} like {self._pattern}"
-            + (f" (nor are {others:,} more)" if others else "")
-            + f". Correct it, or give --missing {quoted(column.cells[bad[0]])} or --skip-row. "
-            f"When training, --categorical {name} or --ignore {name} also settles it."
-        )
-
-    def _decimal(self, column: Column) -> DecimalMark:
-        mark = self._options.decimal or numbers.shown_mark(column.cells)
-        if mark is None:
-            doubt = _first(numbers.is_ambiguous, column)
-            if doubt is None:
-                return "."
-            mark = self._file_decimal
-            if mark is None:
-                raise TableError(
-                    f"{column.locate(doubt)} may have a decimal mark or a thousands separator. "
-                    "Give the decimal mark: --decimal . or --decimal ,"
-                )
-        self.found.decimal = mark
-        return mark
-
-    @cached_property
-    def _file_decimal(self) -> DecimalMark | None:
         delimiter = self._table.delimiter
         as_trained = self._trained.decimal if delimiter == self._trained.delimiter else None
         # Where commas part the cells, the decimal mark is all but always a point.
-        return self._agreed(numbers.shown_mark) or as_trained or ("." if delimiter == "," else None)
+        usual = as_trained or ("." if delimiter == "," else None)
+        found = self._options.decimal or self._settle(column, _DECIMAL, usual)
+        self.found.decimal, mark = found or self.found.decimal, found or "."
+        parse = partial(numbers.parse_numbers, mark=mark, unit=unit)
+        values = numbers.parse_bare(column.cells) if mark == "." else None
+        if values is None or (np.abs(values) >= _LARGEST).any():
+            values = self._parse(column, "a number", parse)
+        # --missing -999 also means -999.0.
+        values[np.isin(values, parse(self.found.missing))] = np.nan
+        return values
 
-    def _date_order(self, column: Column) -> DateOrder:
-        order = self._options.date_order or dates.shown_order(column.cells)
-        if order is None:
-            doubt = _first(dates.is_ambiguous, column)
-            if doubt is None:
-                return "day-first"
-            order = self._agreed(dates.shown_order) or self._trained.date_order
-            if order is None:
-                raise TableError(
-                    f"{column.locate(doubt)} may have the day or the month first. "
-                    "Give --date-order day-first or --date-order month-first."
-                )
-        self.found.date_order = order
-        return order
+    def dates(self, column: Column, unit: str) -> np.ndarray:
+        """(rows,) of days since 1970, with NaN where a cell is missing."""
+        found = self._options.date_order or self._settle(column, _ORDER, self._trained.date_order)
+        self.found.date_order, order = found or self.found.date_order, found or "day-first"
+        parse = partial(dates.parse_dates, order=order, unit=unit)
+        return self._parse(column, f"a {unit or 'date'}", parse)
 
-    def _agreed(self, shown: Callable[[Iterable[Cell]], _Convention | None]) -> _Convention | None:
-        """The convention that some columns show and none contradicts."""
-        found = {shown(cells) for cells in self._table.cells[: 5 * _SAMPLE].T} - {None}
-        return found.pop() if len(found) == 1 else None
+    def _parse(self, column: Column, noun: str, parse: Callable[..., np.ndarray]) -> np.ndarray:
+        values = np.full(len(column.cells), np.nan)
+        for start in range(0, len(values), _BLOCK_ROWS):
+            block = column.part(slice(start, start + _BLOCK_ROWS))
+            present = ~self.gaps(block, self.missing_numbers)
+            parsed, distinct = parse(list(compress(block.values, present))), np.nan * present
+            distinct[present] = np.where(np.abs(parsed) < _LARGEST, parsed, np.inf)
+            values[start : start + _BLOCK_ROWS] = distinct[block.codes]
+        if len(bad := np.flatnonzero(np.isinf(values))):
+            name, cell = quoted(column.name), quoted(column.cells[bad[0]])
+            others = f" (nor are {len(bad) - 1:,} more)" if len(bad) > 1 else ""
+            raise TableError(
+                f"{column.locate(bad[0])} is not {noun} like {self._pattern}{others}. "
+                f"Correct it, or give --missing {cell} or --skip-row. "
+                f"When training, --categorical {name} or --ignore {name} also settles it."
+            )
+        return values
 
-
-def _first(test: Callable[[Cell], bool], column: Column) -> int | None:
-    return next((index for index, value in enumerate(column.cells) if test(value)), None)
+    def _settle(self, column: Column, doubt: _Doubt, usual: Any) -> Any:
+        """The convention of a column, or None if it makes no difference there."""
+        if shown := doubt.shown(column.cells):
+            return shown
+        index = next((i for i, cell in enumerate(column.cells) if doubt.arises(cell)), None)
+        if index is None:
+            return None
+        if len(elsewhere := self._shown(doubt.shown)) == 1:
+            return next(iter(elsewhere))
+        if usual is None:
+            raise TableError(f"{column.locate(index)} may have {doubt.question}")
+        return usual

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psotrain._tables.cells import listed, quoted, rows_named
-from psotrain._tables.columns import Fitted, fit_column
+from psotrain._tables.cells import is_blank, listed, quoted, rows_named
+from psotrain._tables.columns import Fitted, described, fit_column
 from psotrain._tables.options import ReadOptions, TableError, Task
 from psotrain._tables.parser import Parser
 from psotrain._tables.preprocessing import Preprocessing
@@ -43,11 +43,13 @@ def prepare(
     categorical: Sequence[str] = (),
     test_share: float = 0.2,
     seed: int = 0,
+    begun: Preprocessing | None = None,
 ) -> Dataset:
-    """Split the rows, and fit the preprocessing on the training rows alone."""
+    """Split the rows, and fit the preprocessing on the training rows alone, or keep `begun`'s."""
     ignored = {table.require(name, "--ignore") for name in ignore}
     forced = {table.require(name, "--categorical") for name in categorical}
-    position = _target_position(table, target, ignored)
+    strays = _stray_columns(table) - forced
+    position = _target_position(table, target, ignored, strays)
     parser = Parser(table, options)
     answers = read_answers(table.column(position), parser, task, position in forced)
     table, answers = _answered_rows(table, answers)
@@ -59,7 +61,13 @@ def prepare(
         if index in ignored:
             return Fitted("left out: --ignore")
         column = table.column(index)
-        unnamed = table.has_header and column.name == "column 1"
+        if begun and column.name in begun.columns:
+            for encoder in (each for each in begun.inputs if each.name == column.name):
+                return described(encoder, column, encoder.parse(column, parser))
+            return Fitted("left out, as when the run began")
+        if index in strays:
+            return Fitted("left out: no name, and blank in most rows (--categorical)")
+        unnamed = index == 0 and table.is_unnamed(0)
         return fit_column(column, parser, split.train, categorical=index in forced, unnamed=unnamed)
 
     fitted = {name: fit(index) for index, name in enumerate(table.names)}
@@ -79,17 +87,25 @@ def prepare(
     return Dataset(inputs, targets, split, preprocessing, descriptions, table.notes)
 
 
-def _target_position(table: Table, target: str | None, ignored: set[int]) -> int:
+def _stray_columns(table: Table) -> set[int]:
+    """The columns with no name and few cells, such as remarks typed beside the table."""
+    unnamed = filter(table.is_unnamed, range(len(table.names)))
+    strays = [i for i in unnamed if sum(map(is_blank, table.cells[:, i])) > len(table) / 2]
+    if names := listed(quoted(table.names[index]) for index in strays):
+        table.notes.append(f"A few rows have cells in unnamed columns: {names}.")
+    return set(strays)
+
+
+def _target_position(table: Table, target: str | None, ignored: set[int], strays: set[int]) -> int:
     if len(table.names) < 2:
         raise TableError(
             f"the table has one column only ({table.listing()}), and training needs inputs and a "
             "target. If the cells were not split, give --delimiter."
         )
     if target is None:
-        position = max(set(range(len(table.names))) - ignored, default=0)
-        table.notes.append(
-            f"The target is {quoted(table.names[position])}, the last column (--target)."
-        )
+        position = max(set(range(len(table.names))) - ignored - strays, default=0)
+        name = quoted(table.names[position])
+        table.notes.append(f"The target is {name}, the last column (--target).")
         return position
     position = table.require(target, "--target")
     if position in ignored:
@@ -101,12 +117,9 @@ def _answered_rows(table: Table, answers: Answers) -> tuple[Table, Answers]:
     gaps = np.isnan(answers.values)
     if not gaps.any():
         return table, answers
-    spellings = listed(
-        dict.fromkeys(map(quoted, table.cells[gaps, table.names.index(answers.name)]))
-    )
-    table.notes.append(
-        f"Left out {rows_named(table.row_numbers[gaps])}: the target is missing ({spellings})."
-    )
+    spellings = dict.fromkeys(map(quoted, table.cells[gaps, table.names.index(answers.name)]))
+    rows = rows_named(table.row_numbers[gaps])
+    table.notes.append(f"Left out {rows}: the target is missing ({listed(spellings)}).")
     return table.take(~gaps), answers._replace(values=answers.values[~gaps])
 
 

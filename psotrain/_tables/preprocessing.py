@@ -54,11 +54,8 @@ class Preprocessing:
                 f"{MAX_ENCODED_VALUES:,} values. Use fewer rows, or train with "
                 f"--ignore {quoted(widest.name)}, which takes {widest.width:,} inputs."
             )
-        blocks = [
-            encoder.encode(values).astype(np.float32)
-            for encoder, values in zip(self.inputs, parsed, strict=True)
-        ]
-        return np.hstack(blocks)
+        blocks = (each.encode(values) for each, values in zip(self.inputs, parsed, strict=True))
+        return np.hstack([block.astype(np.float32) for block in blocks])
 
     def _by_name(self, table: Table) -> list[int]:
         found = {name: table.find(name) for name in self.input_names}
@@ -97,10 +94,7 @@ class Preprocessing:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Preprocessing":
-        inputs = [ENCODERS[item["kind"]](**_without(item, "kind")) for item in stored["inputs"]]
-        target = TARGETS[stored["target"]["task"]](**_without(stored["target"], "task"))
+        inputs = [ENCODERS[item.pop("kind")](**item) for item in map(dict, stored["inputs"])]
+        fields = dict(stored["target"])
+        target = TARGETS[fields.pop("task")](**fields)
         return cls(stored["columns"], inputs, target, Conventions(**stored["conventions"]))
-
-
-def _without(fields: dict[str, Any], tag: str) -> dict[str, Any]:
-    return {key: value for key, value in fields.items() if key != tag}

@@ -1,6 +1,6 @@
 """A table of raw cells with named columns, before any column has a type."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,14 +11,20 @@ import pandas as pd
 from psotrain._tables.cells import Cell, listed, loose_key, quoted, spelling
 from psotrain._tables.options import TableError
 
-_BLOCK_ROWS = 2048
+# The number that an editor or a spreadsheet shows for a row, and its cells.
+Row = tuple[int, Sequence[Cell]]
 
 
-class Row(NamedTuple):
-    """A row of a file, with the number that an editor or a spreadsheet shows for it."""
+class Grid(NamedTuple):
+    """The rows of a file before its header is found, padded with "" to one width."""
 
-    number: int
-    cells: list[Cell]
+    cells: np.ndarray  # (rows, columns) of Cell
+    numbers: np.ndarray  # (rows,)
+    lengths: np.ndarray  # (rows,) the cells that each row had in the file
+    ends: np.ndarray  # (rows,) the same, without the blank ones at its end
+
+    def take(self, rows: slice) -> "Grid":
+        return Grid(*(field[rows] for field in self))
 
 
 @dataclass(frozen=True)
@@ -46,22 +52,10 @@ class Column:
     def part(self, rows: slice) -> "Column":
         return Column(self.name, self.cells[rows], self.row_numbers[rows])
 
-    def blocks(self) -> Iterator["Column"]:
-        """The column in parts that fit the processor's cache, so that time grows as the rows do."""
-        for start in range(0, len(self.cells), _BLOCK_ROWS):
-            yield self.part(slice(start, start + _BLOCK_ROWS))
-
     def among(self, spellings: frozenset[str]) -> np.ndarray:
         """Which values are one of these lower-case spellings: (values,) of bool."""
-        found = [
-            (value.strip().lower() if isinstance(value, str) else spelling(value)) in spellings
-            for value in self.values
-        ]
-        return np.array(found, dtype=bool)
-
-    def counts(self) -> np.ndarray:
-        """How many rows hold each value: (values,)."""
-        return np.bincount(self.codes, minlength=len(self.values))
+        texts = (v.strip().lower() if isinstance(v, str) else spelling(v) for v in self.values)
+        return np.array([text in spellings for text in texts], dtype=bool)
 
     def locate(self, index: int) -> str:
         """A cell and its place, as the opening of a message."""
@@ -90,18 +84,20 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[rows], row_numbers=self.row_numbers[rows])
 
+    def is_unnamed(self, index: int) -> bool:
+        """Whether there is a header, and it is blank above this column."""
+        return self.has_header and self.names[index] == f"column {index + 1}"
+
     def find(self, name: str) -> int | None:
         """The column of this name; failing that, the only one that differs in letter case."""
         if spelling(name) in self.names:
             return self.names.index(spelling(name))
-        key = loose_key(name)
-        matches = [index for index, other in enumerate(self.names) if loose_key(other) == key]
+        matches = [i for i, other in enumerate(self.names) if loose_key(other) == loose_key(name)]
         return matches[0] if len(matches) == 1 else None
 
     def require(self, name: str, flag: str) -> int:
         """The column that a flag gives by name, or by its position counted from 1."""
-        index = self.find(name)
-        if index is not None:
+        if (index := self.find(name)) is not None:
             return index
         if name.isdecimal() and 1 <= int(name) <= len(self.names):
             return int(name) - 1

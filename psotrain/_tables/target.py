@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from psotrain._tables.cells import listed, quoted, spelling
-from psotrain._tables.columns import merged_spellings
+from psotrain._tables.columns import is_near_unique, kind_of, merged_spellings
 from psotrain._tables.encoders import Number, category_keys
 from psotrain._tables.options import MAX_CATEGORIES, TableError, Task
 from psotrain._tables.parser import Parser
@@ -79,8 +79,8 @@ class Answers(NamedTuple):
 
 def read_answers(column: Column, parser: Parser, task: Task | None, categorical: bool) -> Answers:
     """Read the target, and tell classification from regression unless `task` does."""
-    kind, unit = ("category", "") if categorical else parser.kind(column)
-    if kind == "date" and task != "classification":
+    kind, unit = ("category", "") if categorical else kind_of(column, parser)
+    if kind == "date" and not unit and task != "classification":
         raise TableError(
             f"the target {quoted(column.name)} holds dates. Choose another column with --target."
         )
@@ -129,4 +129,6 @@ def _classes(column: Column, values: np.ndarray, remark: str) -> Answers:
     commonest = (np.bincount(column.codes[indices == i]).argmax() for i in range(len(distinct)))
     labels = [spelling(column.values[code]) for code in commonest]
     summary = f"target, {len(labels)} classes: {listed(map(quoted, labels), most=4)}"
+    if is_near_unique(np.unique(values[present], return_counts=True)[1].tolist()):
+        remark = "most rows have a class of their own, which cannot be learnt (--target)"
     return Answers(column.name, indices, labels, "; ".join(filter(None, (summary, remark))))

@@ -154,6 +154,7 @@ def test_config_is_read_and_flags_win(tmp_path):
         ('inertia = "high"', "inertia must be"),
         ("maximize = true", "unknown key 'maximize'"),
         ("version = 2", "reads version 1"),
+        ('version = "1"', "must be a number without quotes"),
         ("seed = ", "not valid TOML"),
     ],
 )
@@ -219,7 +220,7 @@ def test_a_refused_start_does_not_block_its_folder(tmp_path):
     [
         ("run.json", lambda data: data[:50], "run.json is damaged"),
         ("run.json", lambda data: data.replace(b'"scale"', b'"s"'), "run.json is damaged"),
-        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 2'), "Upgrade"),
+        ("run.json", lambda data: data.replace(b'"version": 2', b'"version": 3'), "Upgrade"),
         ("weights.safetensors", lambda data: data[:-9], "weights.safetensors is damaged"),
         ("weights.safetensors", lambda data: data.replace(b"0.bias", b"1.bias"), "is damaged"),
     ],

@@ -11,9 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from psotrain._tables import binary, options, read
+from psotrain._tables import options
 from psotrain._tables.options import ReadOptions, TableError
 from psotrain._tables.prepare import prepare
+from psotrain._tables.read import load as load_bytes
 from psotrain._tables.read import read_table
 
 NAMES = ["length", "price", "city", "day", "kind"]
@@ -65,9 +66,16 @@ def load(tmp_path_factory):
 
     def load(content, **flags):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return prepare(read_table(str(path), ReadOptions(**flags)), ReadOptions(**flags))
+        return prepare(
+            read_table(load_bytes(str(path)), ReadOptions(**flags)), ReadOptions(**flags)
+        )
 
     return load
+
+
+def aligned(rows=ROWS, names=NAMES, gap="  ", quote='"'):
+    cells = [[quote + c + quote if " " in c else c or "?" for c in row] for row in rows]
+    return text([[cell.rjust(9) for cell in row] for row in cells], names, gap)
 
 
 CLEAN = text()
@@ -82,6 +90,31 @@ FORMS = {
     "separate accents": (unicodedata.normalize("NFD", CLEAN), ""),
     "tabs": (text(delimiter="\t"), ""),
     "bars": (text(delimiter="|"), ""),
+    "aligned with spaces": (aligned(), ""),
+    "aligned, no header": (aligned(names=None), "no header"),
+    "spaces and tabs": (aligned(gap=" \t").replace("\t", " ", 40), ""),
+    "aligned below a title": ("All the sales of the year so far\n" + aligned(), "row 1: above"),
+    "aligned by NumPy": ("# " + aligned(), ""),
+    "aligned with apostrophes": (aligned(quote="'"), ""),
+    "apostrophes": (text(changed("'{}'".format, *range(5)), [f"'{n}'" for n in NAMES]), ""),
+    "unnamed columns": (
+        text(
+            [[*row, "see", "4"] if i % 11 == 1 else [*row, "", ""] for i, row in enumerate(ROWS)],
+            [*NAMES, "", ""],
+        ),
+        "unnamed columns: 'column 6', 'column 7'",
+    ),
+    "names": (
+        text([[f"Ms {min(i, 21)}th", *row] for i, row in enumerate(ROWS)], ["name", *NAMES]),
+        "left out: text that differs in most rows",
+    ),
+    "tickets": (
+        text(
+            [[f"{i}" if i % 4 else f"Z/4 {i}", *row] for i, row in enumerate(ROWS)], ["t", *NAMES]
+        ),
+        "taken as codes, for cells such as 'Z/4 0'",
+    ),
+    "too narrow a column": (CLEAN.replace("\n,", "\n########,"), "######## counts as missing"),
     "declared delimiter": ("sep=:\n" + text(delimiter=":"), ""),
     "decimal commas": (text(delimiter=";").replace(".", ","), "decimal comma"),
     "decimal commas, no header": (text(names=None, delimiter=";").replace(".", ","), "no header"),
@@ -161,6 +194,12 @@ DOUBTS = {
     ),
     "infinity": (CLEAN.replace("\n,", "\ninf,"), "row 5.*'inf'", {"missing": ["inf"]}, CLEAN),
     "a long row": (CLEAN + "1,2,3,4,5,6\n", "row 26 has 6.*--skip-row", {"skip_row": [26]}, CLEAN),
+    "a blank between spaces": (
+        aligned() + "1.5  2024-01-01  tea\n",
+        "row 26 has 3 cells where the table has 5. Write NA",
+        {"skip_row": [26]},
+        CLEAN,
+    ),
     "another delimiter": (text(delimiter="~"), "--delimiter", {"delimiter": "~"}, CLEAN),
     "years for names": (
         text([row[:2] + row[4:] for row in ROWS], ["2023", "2024", "kind"]),
@@ -207,21 +246,65 @@ def test_broken_file_is_named(load, content, message):
 
 
 @pytest.mark.parametrize("form", ["tabs", "xlsx", "Parquet"])
-@pytest.mark.parametrize(
-    ("module", "limit"),
-    [(read, "MAX_FILE_BYTES"), (options, "MAX_CELLS"), (options, "MAX_COLUMNS")],
-)
-def test_size_limits(load, monkeypatch, form, module, limit):
+@pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_CELLS", "MAX_COLUMNS"])
+def test_size_limits(load, monkeypatch, form, limit):
     content = FORMS[form][0]
-    monkeypatch.setattr(module, limit, 4)
+    monkeypatch.setattr(options, limit, 4)
     with pytest.raises(TableError, match=r"limit.*fewer"):
         load(content() if callable(content) else content)
 
 
+@pytest.mark.parametrize("form", ["tabs", "CR", "UTF-16", "aligned with spaces", "xlsx"])
+def test_too_many_cells_are_refused_before_the_rest_is_read(load, monkeypatch, form):
+    monkeypatch.setattr(options, "MAX_CELLS", 123)
+    content = FORMS[form][0]
+    content = content() if callable(content) else content
+    # Reading would end at once, with another message.
+    flags = {"sheet": "absent"} if form == "xlsx" else {"skip_row": range(1, 26)}
+    with pytest.raises(TableError, match="limit of 123 cells"):
+        load(content, **flags)
+
+
+@pytest.mark.parametrize("delimiter", ", ")
+def test_delimiters_inside_quotes_are_not_counted_as_cells(load, monkeypatch, delimiter):
+    monkeypatch.setattr(options, "MAX_CELLS", 15)
+    rows = [[str(i), '"a, ""b"", c, d"', f'"{i % 2}, e"'] for i in range(5)]
+    assert len(load(text(rows, None, delimiter)).inputs) == 5
+
+
+LONG = "a value too long to be packed in place"
+
+
+@pytest.mark.parametrize(
+    ("content", "cells"),
+    [
+        (" 0.031  12.5   7.07  0  24.1\n", ["0.031", "12.5", "7.07", "0", "24.1"]),
+        ('1 2  ? 4.5 5 6 7\t"blue estate car"\n', [*"12?", "4.5", *"567", "blue estate car"]),
+        ('1 2 3 "Smith, Ann"\n', [*"123", "Smith, Ann"]),
+        ("1,5 2,5  3\n", ["1,5", "2,5", "3"]),
+        ("1\t2\t\t3\n1\t2\t3\n", ["1", "2", "3"]),
+        ("'41','Ghent, BE','yes'\n", ["41", "Ghent, BE", "yes"]),
+        # These only look so.
+        ("1\t\t3\n1\t2\t3\n", ["1", "", "3"]),
+        ("Class 1\t3\t4\n", ["Class 1", "3", "4"]),
+        ("1 234,5\t2\t3\n", ["1 234,5", "2", "3"]),
+        ("a,51.2 4.4,yes\n", ["a", "51.2 4.4", "yes"]),
+        ("1,'90s,rock\n", ["1", "'90s", "rock"]),
+        ("1,\"['a', 'b', 'c']\"\n", ["1", "['a', 'b', 'c']"]),
+        (f'1,"{LONG}\nin two lines",b\n1,{LONG}\n', ["1", f"{LONG}\nin two lines", "b"]),
+    ],
+    ids=range(13),
+)
+def test_cells_of_a_row(content, cells):
+    table = read_table(content.encode() * 3, ReadOptions())
+    assert (table.has_header, table.cells[0].tolist()) == (False, cells)
+
+
 def test_workbook_that_unpacks_past_the_limit(load, monkeypatch):
-    monkeypatch.setattr(binary, "_MAX_UNPACKED_BYTES", 1000)
-    with pytest.raises(TableError, match="unpacks"):
-        load(workbook({"data": frame()}))
+    content = workbook({"data": pd.concat([frame()] * 20)})
+    monkeypatch.setattr(options, "MAX_FILE_BYTES", len(content))
+    with pytest.raises(TableError, match="MB unpacked"):
+        load(content)
 
 
 CELLS = st.one_of(

@@ -17,23 +17,14 @@ from psotrain._tables.split import split_rows
 PLAIN = ReadOptions()
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, expected=()):
-        (tmp_path / "table.csv").write_text(content, encoding="utf-8")
-        return read_table(str(tmp_path / "table.csv"), PLAIN, expected)
-
-    return read
+def read(content, expected=()):
+    return read_table(content.encode(), PLAIN, expected)
 
 
-@pytest.fixture
-def fit(read):
-    def fit(columns, test_share=0.0, **choices):
-        rows = [columns, *zip(*columns.values(), strict=True)]
-        table = read("\n".join(";".join(map(str, row)) for row in rows))
-        return prepare(table, PLAIN, test_share=test_share, **choices)
-
-    return fit
+def fit(columns, test_share=0.0, **choices):
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    table = read("\n".join(";".join(map(str, row)) for row in rows))
+    return prepare(table, PLAIN, test_share=test_share, **choices)
 
 
 @pytest.mark.parametrize(
@@ -57,10 +48,65 @@ def test_numbers(cell, mark, unit, value):
 
 def test_dates_are_days_since_1970():
     cells = ["02/01/1970", "1970-01-03 12:00", "Jan 5, 1970", "1/1/70 6:00 PM", "01/13/1970", "x"]
-    np.testing.assert_equal(parse_dates(cells, "day-first"), [1, 2.5, 4, 0.75, np.nan, np.nan])
+    np.testing.assert_equal(parse_dates(cells, "day-first", ""), [1, 2.5, 4, 0.75, np.nan, np.nan])
 
 
-def test_encoding_by_hand(fit):
+@pytest.mark.parametrize(
+    ("cells", "days"),
+    [
+        (["1970-01", "1970-02", "1971/01"], [0, 31, 365]),
+        (["Dec-99", "Jan-00", "Feb-00"], [10926, 10957, 10988]),
+        (["January 1970", "02/1970", "1970M03"], [0, 31, 59]),
+        (["0:00", "06:00:00", "14:24"], [0, 0.25, 0.6]),
+        (["12:00 AM", "12:00 pm", "2:24 PM"], [0, 0.5, 0.6]),
+    ],
+)
+def test_months_and_clock_times_keep_their_order(cells, days):
+    dataset = fit({"when": cells * 2, "y": "ababab"})
+    encoder = dataset.preprocessing.inputs[0]
+    np.testing.assert_allclose(
+        dataset.inputs[:3, 0] * encoder.scale + encoder.mean, days, atol=1e-4
+    )
+    assert "week" not in encoder.cycles
+
+
+WHOLE = [str(100 + i % 30) for i in range(58)]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["40211", "QB 7730", "118254", "Z/4 902"] * 15,
+        [*WHOLE, "QB 7730", "Z/4 902"],
+        [*WHOLE, "12345-6789", "12345-6788"],
+        [*WHOLE, "136A", "207a"],
+        [*WHOLE, "C", "D"],
+        ["2009-10", "2010-11", "2011-12", "2012-13"] * 15,
+        ["Market 12", "Market 13"] * 30,
+        ["08:00", "09:00", "closed"] * 20,
+    ],
+    ids=range(8),
+)
+def test_codes_are_categories(cells):
+    encoder = fit({"code": cells, "y": "ab" * 30}).preprocessing.inputs[0]
+    assert encoder.categories == sorted({cell.lower() for cell in cells})
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [["1O5", "7"], ["<5", "<2"], ["2K", "3M"], ["lost", "refused"], ["1_0", "7"], ["1e200", "7"]],
+)
+def test_slips_and_amounts_are_not_codes(odd):
+    with pytest.raises(TableError, match=f"row 60, column 'x': '{odd[0]}' is not a number"):
+        fit({"x": WHOLE + odd, "y": "ab" * 30})
+
+
+def test_a_target_of_names_gets_a_warning():
+    dataset = fit({"x": range(10), "y": "abcdefghaa"})
+    assert "most rows have a class of their own" in dataset.descriptions["y"]
+
+
+def test_encoding_by_hand():
     dataset = fit({"x": [1, "", 3, 8], "c": ["b", "a", "NA", "B"], "y": [1.5, 2.5, 1.5, 2.5]})
     x = (np.array([1, 3, 3, 8]) - 3.75) / np.sqrt(6.6875)
     expected = np.column_stack([x, [0, 1, 0, 0], [0, 0, 1, 0], [0, 1, 0, 0], [1, 0, 0, 1]])
@@ -71,7 +117,7 @@ def test_encoding_by_hand(fit):
     }
 
 
-def test_held_out_rows_do_not_touch_the_fit(fit):
+def test_held_out_rows_do_not_touch_the_fit():
     columns = {"x": [i * i for i in range(300)], "c": ["a", "b"] * 150, "y": list(range(300))}
     before = fit(columns, test_share=0.2)
     for row in (*before.split.test, *before.split.validation):
@@ -97,16 +143,17 @@ def test_split_is_stratified_and_trains_on_every_class(seed):
         (["None", "mild", "+", "-"], {}, ["+", "-", "mild", "None"]),
         (["NA", "EU", "a", "A"], {"categorical": ["y"]}, ["A", "EU", "NA", "a"]),
         ([0.5, 1.5, 2.5, 3.5], {"task": "classification"}, ["0.5", "1.5", "2.5", "3.5"]),
+        (["08:00", "12:00"] * 2, {}, ["08:00", "12:00"]),
         ([0.5, 1.5, 2.5, 3.5], {}, None),
         ([1, 2, 3, 4], {"task": "regression"}, None),
     ],
 )
-def test_task_and_labels(fit, values, choices, labels):
+def test_task_and_labels(values, choices, labels):
     target = fit({"x": range(20), "y": values * 5}, **choices).preprocessing.target
     assert getattr(target, "labels", None) == labels
 
 
-def test_every_column_and_dropped_row_is_accounted_for(fit):
+def test_every_column_and_dropped_row_is_accounted_for():
     columns = {
         "name": [f"person {letter}" for letter in "abcdefghi"],
         "same": [7] * 9,
@@ -118,7 +165,7 @@ def test_every_column_and_dropped_row_is_accounted_for(fit):
     }
     dataset = fit(columns, ignore=["SECRET"])
     said = [
-        "differs in every",
+        "differs in most",
         "the same",
         "empty",
         "3 categories",
@@ -143,7 +190,7 @@ def test_every_column_and_dropped_row_is_accounted_for(fit):
         ({"c": [f"c{i // 2}" for i in range(2800)], "y": "ab" * 1400}, {}, "1,000.*--ignore 'c'"),
     ],
 )
-def test_refusals(fit, columns, choices, message):
+def test_refusals(columns, choices, message):
     with pytest.raises(TableError, match=message):
         fit(columns, **choices)
 
@@ -158,21 +205,32 @@ def test_refusals(fit, columns, choices, message):
         ("x,x,X\n1,2,3", ["x", "x (2)", "X"], 1),
         ("By,Ann\n\nx,y\n1,2\n3,4\n5,6", ["x", "y"], 3),
         ("x\n1.5\n2.5", ["x"], 2),
+        ("shop,2024-01,2024-02\na,1,2\nb,3,4", ["shop", "2024-01", "2024-02"], 2),
+        (
+            "A/5 2,1\n" + "\n".join(map("{},2".format, WHOLE[:20])) + "\nPC 1,3",
+            ["column 1", "column 2"],
+            22,
+        ),
+        (
+            "y,c,,,\n" + "a,u,,,\n" * 4 + "b,v,w,x,7",
+            ["y", "c", "column 3", "column 4", "column 5"],
+            5,
+        ),
     ],
 )
-def test_header_of_an_awkward_table(read, content, names, rows):
+def test_header_of_an_awkward_table(content, names, rows):
     table = read(content)
     assert (table.names, len(table)) == (names, rows)
 
 
-def test_too_many_encoded_values(fit, monkeypatch):
+def test_too_many_encoded_values(monkeypatch):
     monkeypatch.setattr(preprocessing_module, "MAX_ENCODED_VALUES", 20)
     with pytest.raises(TableError, match="--ignore 'c', which takes 3"):
         fit({"x": [1, 2] * 3, "c": "abcabc", "y": "ababab"})
 
 
 @pytest.fixture
-def trained(fit):
+def trained():
     days = ["13/01/2024", "01/02/2024", "20/11/2024", "05/06/2023"]
     dataset = fit(
         {"size": ["0,5", "1,234", "2", "3"], "y": "abab", "c": "uvvu", "day": days}, target="y"
@@ -190,13 +248,13 @@ def trained(fit):
         "1,234;v;01/02/2024",
     ],
 )
-def test_another_file_gives_the_same_inputs(read, trained, content):
+def test_another_file_gives_the_same_inputs(trained, content):
     preprocessing, inputs = trained
     table = read(content, preprocessing.input_names)
     np.testing.assert_array_equal(preprocessing.transform(table, PLAIN), inputs[1:2])
 
 
-def test_unseen_and_missing_values_are_reported(read, trained):
+def test_unseen_and_missing_values_are_reported(trained):
     table = read("size,c,day\n,w,2024-02-01\n1e140,u,", ["size", "c", "day"])
     inputs = trained[0].transform(table, PLAIN)
     assert np.isfinite(inputs).all()
@@ -208,6 +266,6 @@ def test_unseen_and_missing_values_are_reported(read, trained):
     ("content", "message"),
     [("size,c\n1,u", "needs 'day'"), ("1,u\n2,v", "no header and 2 columns")],
 )
-def test_absent_column_is_named(read, trained, content, message):
+def test_absent_column_is_named(trained, content, message):
     with pytest.raises(TableError, match=message):
         trained[0].transform(read(content), PLAIN)
