@@ -7,18 +7,14 @@ default, which clamp. pyswarms' reflect: of its six rules, only that one solved 
 sphere when tried. Its ring joins the particles that start nearest to each other.
 """
 
-import contextlib
-import logging
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import torch
 
 from experiments.shared import statistics
-from experiments.shared.functions import Finished, off_centre, solve
+from experiments.shared.functions import CONSTRICTION, Finished, contained, off_centre, solve
 from experiments.shared.report import print_table
 from psotrain.functions import FUNCTIONS, Benchmark
 
@@ -26,19 +22,6 @@ RUNS = 10
 MOST_ITERATIONS = 2000
 NAMES = ("sphere", "rosenbrock", "griewank", "schaffer_f6")
 TOPOLOGIES = ("global", "ring", "von_neumann", "random", "groups", "subswarms")
-COEFFICIENTS = {"w": 0.729, "c1": 1.49445, "c2": 1.49445}
-
-
-@contextlib.contextmanager
-def contained() -> Iterator[None]:
-    """Keep pyswarms from taking over logging and from writing report.log here."""
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        contextlib.chdir(folder),
-        mock.patch("logging.config.dictConfig"),
-    ):
-        logging.getLogger("pyswarms").setLevel(logging.ERROR)
-        yield
 
 
 def ours(topology: str, function: Benchmark) -> np.ndarray:
@@ -60,7 +43,7 @@ def pyswarms_run(topology: str, function: Benchmark, seed: int) -> float:
     walls = {"bounds": tuple(np.array(function.bounds).T), "bh_strategy": "reflective"}
     build = GlobalBestPSO if topology == "global" else partial(LocalBestPSO, static=True)
     # Its k counts the particle itself.
-    optimizer = build(30, function.dimensions, COEFFICIENTS | {"k": 3, "p": 2}, **walls)
+    optimizer = build(30, function.dimensions, CONSTRICTION | {"k": 3, "p": 2}, **walls)
     try:
         optimizer.optimize(objective, MOST_ITERATIONS, verbose=False)
     except Finished:

@@ -1,15 +1,35 @@
 """What the experiments on test functions share."""
 
+import contextlib
+import logging
+import tempfile
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from psotrain import Result, minimize
 from psotrain.functions import Benchmark
 
+#: The constriction coefficients, as pyswarms takes them.
+CONSTRICTION = {"w": 0.729, "c1": 1.49445, "c2": 1.49445}
+
 
 class Finished(Exception):
     """Ends the run of a library that cannot stop at a target by itself."""
+
+
+@contextlib.contextmanager
+def contained() -> Iterator[None]:
+    """Keep pyswarms from taking over logging and from writing report.log here."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        mock.patch("logging.config.dictConfig"),
+    ):
+        logging.getLogger("pyswarms").setLevel(logging.ERROR)
+        yield
 
 
 def off_centre(function: Benchmark) -> Benchmark:

@@ -142,6 +142,14 @@ def ranges(*, open_ended: bool) -> Check:
     return either(wanted, lambda value: [pair(value)], pairs)
 
 
+def points(value: Any) -> list[list[float]]:
+    """One point or several, always returned as a list of points."""
+    rows = value if isinstance(value, list) else [value]
+    rows = rows if rows and isinstance(rows[0], list) else [rows]
+    wanted = "a point of finite numbers, or several of the same length"
+    return either(wanted, list_of(list_of(finite, len(rows[0]) or 1)))(rows)
+
+
 def graph(value: Any) -> list[list[int]]:
     """Each particle's informers, from an adjacency matrix or from lists of particle numbers."""
     try:

@@ -1,76 +1,77 @@
 """`minimize`: a swarm for any function."""
 
-import functools
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from typing import Any, overload
 
 import torch
-from torch import Tensor
 
 from psotrain._base import checks
-from psotrain._cluster.pool import Pool
-from psotrain._cluster.remote import score_remotely
+from psotrain._cluster.pool import open_pool, wants_pool
 from psotrain._run.function_search import FunctionSearch
 from psotrain._run.loop import run
+from psotrain._run.noise import NoisySearch
+from psotrain._run.objective import Objective
+from psotrain._run.polish import Polish
 from psotrain._run.result import Result
 from psotrain._scoring.function import FunctionScorer
-from psotrain._settings.keywords import split_options
+from psotrain._settings.keywords import OF_MINIMIZE, check_names, split_options
 from psotrain._settings.limits import Limits
 from psotrain._settings.record import spelt_out
-from psotrain._settings.swarm import Settings, choose_method
-from psotrain._swarm.methods import build_for_function
+from psotrain._settings.swarm import Settings
+from psotrain._swarm.problem import Problem
 
 
 @overload
-def minimize(
-    function: Callable[[Tensor], Any],
-    *,
-    dimensions: int | None = None,
-    vectorized: bool = True,
-    runs: None = None,
-    dtype: torch.dtype | None = None,
-    device: torch.device | str | None = None,
-    **options: Any,
-) -> Result: ...
+def minimize(function: Callable[..., Any], *, runs: None = None, **options: Any) -> Result: ...
 
 
 @overload
-def minimize(
-    function: Callable[[Tensor], Any],
-    *,
-    dimensions: int | None = None,
-    vectorized: bool = True,
-    runs: int,
-    dtype: torch.dtype | None = None,
-    device: torch.device | str | None = None,
-    **options: Any,
-) -> list[Result]: ...
+def minimize(function: Callable[..., Any], *, runs: int, **options: Any) -> list[Result]: ...
 
 
 @spelt_out(Settings, Limits)
 def minimize(
-    function: Callable[[Tensor], Any],
+    function: Callable[..., Any],
     *,
     dimensions: int | None = None,
     vectorized: bool = True,
     runs: int | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
+    args: Any = (),
+    arrays: bool | None = None,
+    x0: Any = None,
+    constraints: Any = None,
+    space: Mapping[str, Any] | None = None,
+    noisy: bool = False,
+    polish: bool = False,
     **options: Any,
 ) -> Result | list[Result]:
     """Find the lowest value of `function`, or the highest with `maximize=True`.
 
     Args:
         function: Maps points (n, dimensions) to values (n,).
-        dimensions: Needed unless `bounds` or `init_range` has a pair for each dimension.
+        dimensions: Needed unless `bounds`, `init_range` or `x0` shows how many there are.
         vectorized: False if `function` takes one point and returns one number.
         runs: Fly this many independent runs in one tensor, and return a list. Each stops by
             itself, and callbacks receive a list too.
-        dtype: Of the points; torch's default dtype if not given.
+        dtype: Of the points. By default torch's, or float64 with `arrays`, `constraints` or
+            `space`.
         device: Of the points; the CPU if not given.
-        **options: Settings and limits; see docs/settings.md. Give `bounds`, `init_range` or both.
+        args: Further arguments of `function`, after the points.
+        arrays: Whether `function` gets NumPy arrays. By default it gets tensors, unless its
+            first call fails with them.
+        x0: A guess, or several. They are scored first, and part of the swarm starts near them.
+        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
+            `function` gets only points that meet them.
+        space: In place of `bounds`, a dict of scipy.stats distributions and lists. `function`
+            then takes one dict, and `result.params` is the best.
+        noisy: True if the value at a point differs from call to call.
+        polish: End with a local search that takes no derivatives.
+        **options: Settings and limits; see docs/settings.md.
 
     >>> bowl = lambda x: (x - 2).square().sum(1)
     >>> result = minimize(bowl, bounds=[(0, 5), (0, 5)], target_loss=1e-6, seed=0)
@@ -78,18 +79,48 @@ def minimize(
     ([2.0, 2.0], 'target_loss')
     """
     started = time.perf_counter()
+    check_names(options, Settings, Limits, more=(*OF_MINIMIZE, "dimensions", "runs"))
     given, limits = split_options(options)
-    scorer = FunctionScorer(
-        checks.checked("function", function, checks.function),
-        checks.checked("vectorized", vectorized, checks.flag),
+    function, budget = checks.checked("function", function, checks.function), limits.max_evaluations
+    vectorized, noisy = _flag("vectorized", vectorized), _flag("noisy", noisy)
+    arrays = None if arrays is None else _flag("arrays", arrays)
+    problem = Problem(
+        given,
+        dimensions=dimensions,
+        runs=1 if runs is None else runs,
+        dtype=dtype or (torch.float64 if arrays else None),
+        device=device,
+        x0=x0,
+        constraints=constraints,
+        space=space,
+        noisy=noisy,
+        budget=budget,
     )
-    count = 1 if runs is None else checks.checked("runs", runs, checks.whole(1))
-    name = choose_method(given, "classic")
-    method, settings = build_for_function(name, given, dimensions, count, dtype, device)
+    present = problem.parameters.dicts if problem.parameters else None
+    args = args if isinstance(args, tuple) else (args,)
+    scorer = FunctionScorer(function, vectorized, args, arrays, present)
     with ExitStack() as stack:
-        score: Callable[[Tensor], Tensor] = scorer.score
-        if settings.backend == "ray":
-            pool = stack.enter_context(closing(Pool(scorer, settings.workers)))
-            score = functools.partial(score_remotely, pool)
-        results = run(FunctionSearch(score, method, settings), limits, started, runs is not None)
+        pool = stack.enter_context(closing(open_pool(scorer, given))) if wants_pool(given) else None
+        objective = Objective(scorer, pool, problem, thrifty=bool(budget) or not vectorized)
+        finish = Polish(objective, problem, budget) if _flag("polish", polish) else None
+        reserve = finish.reserve if finish else 0
+        search = (NoisySearch if noisy else FunctionSearch)(objective, problem, reserve)
+        results = run(search, limits, started, runs is not None, search.annotate)
+        if finish:
+            results = list(map(search.annotate, finish(results)))
+    _warn_if_infeasible(results)
     return results[0] if runs is None else results
+
+
+def _flag(name: str, value: Any) -> bool:
+    return checks.checked(name, value, checks.flag)
+
+
+def _warn_if_infeasible(results: list[Result]) -> None:
+    if misses := [result.violation for result in results if not result.feasible]:
+        runs = f" in {len(misses)} of {len(results)} runs" if len(results) > 1 else ""
+        warnings.warn(
+            f"No point met the constraints{runs}. The nearest misses one by {min(misses):.3g}.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

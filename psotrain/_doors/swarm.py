@@ -1,19 +1,20 @@
 """`Swarm`: ask and tell, for users who run the loop themselves."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from psotrain._base import checks
+from psotrain._cluster.pool import wants_pool
 from psotrain._doors import released
 from psotrain._doors.pickling import Rebuilt
 from psotrain._scoring.function import to_losses
 from psotrain._settings.keywords import check_settings
 from psotrain._settings.record import spelt_out
 from psotrain._settings.swarm import Settings
-from psotrain._swarm.classic import Classic
-from psotrain._swarm.methods import build_for_function, check_state, method_state
+from psotrain._swarm.core import Core
+from psotrain._swarm.problem import Problem
 
 
 class Swarm(Rebuilt):
@@ -22,8 +23,9 @@ class Swarm(Rebuilt):
     Args:
         dimensions: Needed unless `bounds` or `init_range` has a pair for each dimension.
         runs: How many independent swarms fly in the one tensor.
-        dtype: Of the positions; torch's default dtype if not given.
+        dtype: Of the positions; by default torch's, or float64 with `constraints` or `space`.
         device: Of the positions; the CPU if not given.
+        x0, constraints, space: As for `minimize`. With `space`, see `params`.
         **settings: As for `minimize`; see docs/settings.md.
 
     >>> swarm = Swarm(2, bounds=(-5, 5), particles=20, seed=0)
@@ -34,7 +36,7 @@ class Swarm(Rebuilt):
     [[1.0, 1.0]]
     """
 
-    _built, _released = ("_method", "_core"), released.swarm
+    _built, _released = ("_problem",), released.swarm
 
     @spelt_out(Settings)
     def __init__(
@@ -44,20 +46,27 @@ class Swarm(Rebuilt):
         runs: int = 1,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
+        x0: Any = None,
+        constraints: Any = None,
+        space: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
         given = check_settings(settings)
-        if given.method == "cooperative" or given.backend == "ray":
+        if given.split not in ("rows", "units") and (
+            given.method == "cooperative" or wants_pool(given)
+        ):
             raise ValueError(
                 "Swarm is the classic method and scores nothing itself; for "
-                "method='cooperative' or backend='ray' use minimize or PSOTrainer"
+                "method='cooperative', backend='ray' or workers use minimize or PSOTrainer"
             )
-        runs = checks.checked("runs", runs, checks.whole(1))
-        method, _ = build_for_function("classic", given, dimensions, runs, dtype, device)
-        assert isinstance(method, Classic)
-        self._method, self._core = method, method.core
+        domain = {"dimensions": dimensions, "x0": x0, "constraints": constraints, "space": space}
+        self._problem = Problem(given, runs=runs, dtype=dtype, device=device, **domain)
         like = {"dtype": self._core.position.dtype, "device": self._core.position.device}
-        self._arguments = dict(given.explicit, dimensions=dimensions, runs=runs, **like)
+        self._arguments = dict(given.explicit, runs=runs, **domain, **like)
+
+    @property
+    def _core(self) -> Core:
+        return self._problem.core
 
     def ask(self) -> Tensor:
         """The points to score, (runs, particles, dimensions); the same until `tell`.
@@ -73,7 +82,7 @@ class Swarm(Rebuilt):
         """Take the losses of the points from `ask`, (runs, particles).
 
         For a single run (particles,) will do, and for a single particle a number.
-        NaN and infinity rank last.
+        NaN and infinity rank last. The loss of a point that breaks a constraint is not read.
 
         >>> swarm = Swarm(1, bounds=(0, 9), particles=3, seed=0)
         >>> points = swarm.ask()
@@ -88,7 +97,33 @@ class Swarm(Rebuilt):
         shape = core.cost[:, core.turn].shape
         if (1, 1, *losses.shape)[-max(2, losses.ndim) :] != shape:
             raise ValueError(f"losses must have shape {tuple(shape)}; got {tuple(losses.shape)}")
-        core.tell(core.to_cost(losses.reshape(shape)))
+        cost = core.to_cost(losses.reshape(shape))
+        if self._problem.constraints is not None:
+            penalties = self._problem.constraints.penalties(core.ask())
+            cost = torch.where(penalties > 0, penalties, cost)
+        core.tell(cost)
+
+    def params(self, points: Tensor) -> list[dict[str, Any]]:
+        """With `space`: a flat list of the dicts that `points` (..., dimensions) stand for.
+
+        >>> swarm = Swarm(space={"unit": ["relu", "tanh"]}, x0={"unit": "tanh"})
+        >>> swarm.params(swarm.ask())[0]
+        {'unit': 'tanh'}
+        """
+        if (params := self._problem.params(points)) is None:
+            raise ValueError("params needs a swarm that was made with space=")
+        return params
+
+    def feasible(self, points: Tensor) -> Tensor:
+        """Which of `points` (..., dimensions) meet the constraints.
+
+        >>> swarm = Swarm(1, bounds=(0, 9), constraints={"type": "ineq", "fun": lambda x: x - 5})
+        >>> swarm.feasible(torch.tensor([[4.0], [6.0]])).tolist()
+        [False, True]
+        """
+        if self._problem.constraints is None:
+            return points.new_ones(points.shape[:-1], dtype=torch.bool)
+        return self._problem.constraints.penalties(points) == 0
 
     @property
     def best_position(self) -> Tensor:
@@ -104,12 +139,12 @@ class Swarm(Rebuilt):
 
     @property
     def best_loss(self) -> Tensor:
-        """The loss at `best_position`, (runs,); infinite while no loss has been finite.
+        """The loss at `best_position`, (runs,); infinite until a feasible loss has been finite.
 
         >>> Swarm(1, bounds=(0, 9), runs=2).best_loss.tolist()
         [inf, inf]
         """
-        cost = self._core.best()[1][:, 0]
+        cost = self._problem.real_cost(self._core.best()[1][:, 0])
         return -cost if self._core.settings.maximize else cost
 
     @property
@@ -164,7 +199,7 @@ class Swarm(Rebuilt):
         >>> twin.ask().equal(swarm.ask())
         True
         """
-        return method_state(self._method)
+        return self._problem.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state_dict()` of a swarm with the same settings.
@@ -177,5 +212,4 @@ class Swarm(Rebuilt):
         >>> swarm.iterations
         0
         """
-        check_state(state, "classic", "swarm")
-        self._method.load_state_dict(state)
+        self._problem.load_state_dict(state, "swarm")

@@ -1,56 +1,64 @@
 """The search behind `minimize`: independent runs on a fixed function."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain._run.objective import Objective
+from psotrain._run.result import Result
 from psotrain._run.search import DefaultStop, Report, to_numpy
-from psotrain._settings.swarm import Settings
-from psotrain._swarm.methods import Method, check_state, method_state
+from psotrain._swarm.methods import Method
+from psotrain._swarm.problem import Problem
 
 
 class FunctionSearch:
+    """`reserve` is a number of evaluations to leave unspent."""
+
     # A function may start many powers of ten above its minimum.
     default_stop = DefaultStop(patience=2000, iterations=10_000, gain_floor=1e-9)
     validates = False
 
-    def __init__(
-        self, score: Callable[[Tensor], Tensor], method: Method, settings: Settings
-    ) -> None:
-        self._score, self.method, self.settings = score, method, settings
-        self._best = method.best()[0]
-        self.runs = len(self._best)
+    def __init__(self, objective: Objective, problem: Problem, reserve: int = 0) -> None:
+        self._objective, self._problem, self._reserve = objective, problem, reserve
+        self.runs, self.settings = problem.runs, problem.settings
+        self.evaluations = objective.evaluations
+        self._best = self.method.best()[0]
         self._cost = torch.full((self.runs, 1), torch.inf, device=self._best.device)
         self._active = np.ones(self.runs, dtype=bool)
-        self.evaluations = np.zeros(self.runs, dtype=np.int64)
 
-    def _score_active(self, points: Tensor) -> Tensor:
-        """Runs that have ended are not scored, and so find nothing new."""
-        self.evaluations += self._active * points.shape[1]
-        if self._active.all():
-            return self._score(points.flatten(0, 1)).view(points.shape[:2])
-        rows = torch.from_numpy(self._active).to(points.device)
-        scored = self._score(points[rows].flatten(0, 1)).view(-1, points.shape[1])
-        losses = scored.new_full(points.shape[:2], torch.nan)
-        losses[rows] = scored
-        return losses
+    @property
+    def method(self) -> Method:
+        return self._problem.method
+
+    def _score(self, points: Tensor) -> Tensor:
+        return self._objective.score(points, self._active)
 
     def most_evaluations(self) -> int:
-        return self.method.most_evaluations(False) + (self.method.name != "classic")
+        others = (self.method.name != "classic") + self._objective.on_trial + self._reserve
+        return self.method.most_evaluations(False) + others
 
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
-        self._active = active.copy()
-        self.method.iterate(self._score_active, False, progress)
-        self._best, self._cost = self._kept(*self.method.best())
-        return Report(to_numpy(self._cost[:, 0]))
+        self._active, before = active.copy(), self._cost
+        self._best, self._cost = self._iterate(progress)
+        cost = self._real(self._cost)
+        if self._problem.constraints is None:
+            return Report(cost)
+        return Report(cost, nearer=np.isinf(cost) & (self._cost < before)[:, 0].cpu().numpy())
+
+    def _iterate(self, progress: float | None) -> tuple[Tensor, Tensor]:
+        self.method.iterate(self._score, False, progress)
+        return self._kept(*self.method.best())
+
+    def _real(self, cost: Tensor) -> np.ndarray:
+        return to_numpy(self._problem.real_cost(cost)[:, 0])
 
     def _kept(self, position: Tensor, cost: Tensor | None) -> tuple[Tensor, Tensor]:
         if cost is not None:
             return position, cost
-        cost = self.method.to_cost(self._score_active(position))
+        cost = self.method.to_cost(self._score(position))
         better = (cost < self._cost).unsqueeze(2)
         return torch.where(better, position, self._best), torch.minimum(cost, self._cost)
 
@@ -61,12 +69,27 @@ class FunctionSearch:
         best, cost = (self._best, self._cost)
         if not self.method.iteration:
             best, cost = self._kept(best, None)
-        return best[:, 0], to_numpy(cost[:, 0])
+        return best[:, 0], self._real(cost)
+
+    def annotate(self, result: Result) -> Result:
+        """Add what a position means: its parameters, and whether it is feasible."""
+        params, constraints = self._problem.params(result.position), self._problem.constraints
+        if params is None and constraints is None:
+            return result
+        violation = constraints.violation(result.position) if constraints else 0.0
+        return replace(
+            result,
+            params=params[0] if params else None,
+            feasible=not violation,
+            violation=violation,
+        )
 
     def state_dict(self) -> dict[str, Any]:
-        return {**method_state(self.method), "best": self._best.clone(), "cost": self._cost.clone()}
+        own = {"best": self._best.clone(), "cost": self._cost.clone()}
+        return self._problem.state_dict() | own | {"objective": self._objective.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        check_state(state, self.method.name, "best")
-        self.method.load_state_dict(state)
+        self._problem.load_state_dict(state, "best")
+        self._objective.load_state_dict(state.get("objective", {}))
+        self.settings = self._problem.settings
         self._best, self._cost = state["best"].to(self._best), state["cost"].to(self._best.device)

@@ -1,6 +1,8 @@
 """The run loop behind `fit`, `minimize` and `train_policy`."""
 
+import math
 import time
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
@@ -22,24 +24,33 @@ NOTHING_FINITE = (
     "the loss was NaN or infinite for every particle, so there is no best to return; "
     "check the loss, the data and where the swarm starts"
 )
+Annotate = Callable[[Result], Result]
 
 
 def run(
-    search: Search, limits: Limits, started: float | None = None, many: bool = False
+    search: Search,
+    limits: Limits,
+    started: float | None = None,
+    many: bool = False,
+    annotate: Annotate = lambda result: result,
 ) -> list[Result]:
     """Advance `search` until each of its runs meets one of the checked `limits`.
 
     `started` is the `time.perf_counter()` at which the door was entered, so that its set-up
     counts toward `max_time`. With `many`, callbacks receive a list with a Result for each run.
+    Every Result passes through `annotate`.
     """
-    return _Run(search, limits, started or time.perf_counter(), many).go()
+    return _Run(search, limits, started or time.perf_counter(), many, annotate).go()
 
 
 class _Run:
-    def __init__(self, search: Search, limits: Limits, started: float, many: bool) -> None:
+    def __init__(
+        self, search: Search, limits: Limits, started: float, many: bool, annotate: Annotate
+    ) -> None:
         if limits.resume and not limits.checkpoint:
             raise ValueError("resume=True needs checkpoint=, the file to go on from")
         self.search, self.limits, self.started, self.many = search, limits, started, many
+        self.annotate = annotate
         self.sign = -1 if search.settings.maximize else 1
         self.stopper = Stopper(limits, search.default_stop, search.runs, self.sign)
         names = ["loss", "evaluations", "time", "diversity"]
@@ -80,16 +91,17 @@ class _Run:
             except BaseException:
                 self.search.publish()
                 raise
-        if not np.isfinite(costs).any():
+        results = self._results(positions, costs)
+        if all(result.feasible and not math.isfinite(result.loss) for result in results):
             raise ValueError(NOTHING_FINITE)
-        return self._results(positions, costs)
+        return results
 
     def _iterate(self) -> None:
-        search = self.search
+        search, before = self.search, self.search.evaluations.copy()
         progress = self.stopper.progress(*self._used())
         self.report = report = search.advance(progress, self.active)
         self.iteration += 1
-        self.stopper.observe(self.iteration, report)
+        self.stopper.observe(self.iteration, report, search.evaluations > before)
         row: dict[str, np.ndarray | Tensor] = {
             "loss": self.sign * report.cost,
             "evaluations": search.evaluations,
@@ -108,7 +120,8 @@ class _Run:
             if holds.any():
                 self.reasons[holds & self.active] = reason
                 self.active &= ~holds
-        if self.iteration == _HOPELESS_AFTER and np.isinf(self.report.cost).all():
+        due = self.iteration == _HOPELESS_AFTER and self.report.nearer is None
+        if due and np.isinf(self.report.cost).all():
             raise ValueError(NOTHING_FINITE)
         return self.stopper.spent(self.iteration, self._seconds())
 
@@ -120,7 +133,7 @@ class _Run:
         return "callback" if any(map(_says_stop, answers)) else None
 
     def _results(self, positions: Tensor, costs: np.ndarray) -> list[Result]:
-        return [
+        results = (
             Result(
                 loss=self.sign * float(costs[index]),
                 position=positions[index].clone(),
@@ -130,7 +143,8 @@ class _Run:
                 history=history,
             )
             for index, history in enumerate(self.history.runs)
-        ]
+        )
+        return list(map(self.annotate, results))
 
     def _save(self, interval: float) -> None:
         if self.checkpoint is None or self._seconds() - self.saved_at < interval:

@@ -20,6 +20,9 @@ class Result:
         history: Lists with one entry per iteration: "loss", "evaluations", "time" and
             "diversity"; "validation_loss" when validating; "positions" and "velocities",
             each (particles, dimensions), with `record_positions=True`.
+        params: With `space=`, the dict that `position` stands for.
+        feasible: Whether `position` meets the `constraints`. If not, `loss` is infinite.
+        violation: The most by which it misses one.
 
     >>> from psotrain import minimize
     >>> result = minimize(lambda x: x.square().sum(1), bounds=[(-1, 1)], iterations=5, seed=0)
@@ -33,3 +36,6 @@ class Result:
     evaluations: int
     stop_reason: str | None
     history: dict[str, list[Any]] = field(repr=False)
+    params: dict[str, Any] | None = None
+    feasible: bool = True
+    violation: float = 0.0

@@ -16,6 +16,8 @@ class Report(NamedTuple):
     validation_cost: np.ndarray | None = None
     #: False when the costs are carried over from an earlier iteration.
     measured: bool = True
+    #: With constraints: the runs that know no feasible point yet, but have come nearer to one.
+    nearer: np.ndarray | None = None
 
 
 class Flock(Protocol):

@@ -12,6 +12,8 @@ from psotrain._settings.limits import Limits
 _GAIN_SHARE = 1e-2
 #: A run that has only a target gives up after this many times the default patience.
 _TARGET_PATIENCE = 10
+#: A run that has only a budget gives up after this many iterations that spend none of it.
+_IDLE_PATIENCE = 200
 
 
 class Stopper:
@@ -31,6 +33,9 @@ class Stopper:
             self._relative = limits.target_loss is None
             self._patience = default.patience * (1 if self._relative else _TARGET_PATIENCE)
             self._most = default.iterations
+        self._spending_counts = self._patience is None and ends[:2] == (None, None)
+        if self._spending_counts:
+            self._patience = _IDLE_PATIENCE
         self._first = np.full(runs, np.inf)
         self._mark = np.full(runs, np.inf)
         self._gained_at = np.zeros(runs)
@@ -49,7 +54,12 @@ class Stopper:
             return "iterations"
         return "max_time" if self._max_time is not None and seconds >= self._max_time else None
 
-    def observe(self, iteration: int, report: Report) -> None:
+    def observe(self, iteration: int, report: Report, spending: np.ndarray) -> None:
+        """`spending` marks the runs that scored a point in this iteration."""
+        if self._spending_counts:
+            self._gained_at[spending] = iteration
+        if report.nearer is not None:
+            self._gained_at[report.nearer] = iteration
         if self._patience is None or not report.measured:
             return
         cost = report.cost if report.validation_cost is None else report.validation_cost

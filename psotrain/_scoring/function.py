@@ -1,48 +1,92 @@
 """Score points with a plain function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+#: What NumPy code raises when it is given a tensor.
+_MISTYPED = (TypeError, AttributeError, ValueError, RuntimeError, IndexError, Warning)
+
 
 class FunctionScorer:
-    def __init__(self, function: Callable[[Tensor], Any], vectorized: bool) -> None:
-        self._function, self._vectorized = function, vectorized
+    """The function gets tensors; float64 arrays with `arrays`; or what `present` makes of those."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        vectorized: bool,
+        args: tuple[Any, ...] = (),
+        arrays: bool | None = None,
+        present: Callable[[np.ndarray], Sequence[Any]] | None = None,
+    ) -> None:
+        self._function, self._args, self._present = function, args, present
+        self._vectorized = vectorized and present is None
+        self.arrays = arrays if present is None else True
+        self._takes_rows = False
 
     def score(self, points: Tensor) -> Tensor:
         """From points (n, dimensions) to values (n,)."""
+        count = len(points)
+        # A function of one point would take a square batch for one, and answer in the right shape.
+        if self._vectorized and not self._takes_rows and 1 < count == points.shape[1]:
+            return torch.cat([self.score(half) for half in points.tensor_split(2)])
         # The function may keep or overwrite what it is given.
-        given = points.clone()
+        given: Any = points.cpu().double().numpy().copy() if self.arrays else points.clone()
         if not self._vectorized:
-            values = [self._call(point) for point in given]
-            if wrong := [value.shape for value in values if value.numel() != 1]:
-                raise ValueError(
-                    "with vectorized=False the function must return one number, of shape (); "
-                    f"got shape {tuple(wrong[0])}"
-                )
-            return torch.stack([value.reshape(()) for value in values])
-        losses = self._call(given)
-        if losses.shape not in ((len(points),), (len(points), 1)):
+            return self._one_by_one(self._present(given) if self._present else given, points.device)
+        losses = self._call(given, points.device)
+        if losses.shape not in ((count,), (count, 1)) and not losses.numel() == count == 1:
             raise ValueError(
-                f"the function must return one value for each row, of shape ({len(points)},); got "
+                f"the function must return one value for each row, of shape ({count},); got "
                 f"shape {tuple(losses.shape)}. If it takes one point, pass vectorized=False"
             )
+        self._takes_rows |= count > 1
         return losses.reshape(-1)
 
-    def _call(self, given: Tensor) -> Tensor:
+    def _one_by_one(self, points: Any, device: torch.device) -> Tensor:
+        values = []
+        for point in points:
+            if (value := self._call(point, device)).numel() != 1:
+                mode = "space=" if self._present else "vectorized=False"
+                raise ValueError(
+                    f"with {mode} the function must return one number, of shape (); "
+                    f"got shape {tuple(value.shape)}"
+                )
+            values.append(value.reshape(()))
+        return torch.stack(values)
+
+    def _call(self, given: Any, device: torch.device) -> Tensor:
         try:
-            value = self._function(given)
+            value = self._function(given, *self._args)
         except Exception as error:
-            error.add_note(
-                f"The function was given a {given.dtype} tensor of shape {tuple(given.shape)}. "
-                "NumPy code needs x.numpy() first"
-                + ("; a function of one point needs vectorized=False." if self._vectorized else ".")
-            )
+            error.add_note(f"The function was given {self._describe(given)}.")
             raise
-        return to_losses(value, given.device, "the function must return")
+        return to_losses(value, device, "the function must return")
+
+    def _describe(self, given: Any) -> str:
+        if self._present:
+            return repr(given)
+        kind = "an array" if self.arrays else f"a {given.dtype} tensor (arrays=True gives arrays)"
+        advice = "; a function of one point needs vectorized=False" if self._vectorized else ""
+        return f"{kind} of shape {tuple(given.shape)}{advice}"
+
+
+def array_instead(call: Callable[[], Tensor], use_arrays: Callable[[], None]) -> Tensor:
+    """Make a function's first `call` with tensors, and if it cannot take them, with arrays."""
+    try:
+        return call()
+    except _MISTYPED as error:
+        with_tensors = error
+    use_arrays()
+    try:
+        return call()
+    except Exception as error:
+        if str(error) != str(with_tensors):
+            with_tensors.add_note(f"With a NumPy array it raised {type(error).__name__}: {error}")
+    raise with_tensors
 
 
 def to_losses(value: Any, device: torch.device, demand: str) -> Tensor:

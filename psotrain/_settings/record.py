@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 from psotrain._base import checks as c
+from psotrain._settings.foreign import OURS
 
 
 def keyword(check: c.Check, default: Any = None, accepts: Any = None) -> Any:
@@ -42,6 +43,8 @@ class Record:
 
 
 def unknown_keyword(name: str, known: list[str]) -> TypeError:
+    if name in OURS:
+        return TypeError(f"unknown setting {name!r}; give {OURS[name]}")
     close = difflib.get_close_matches(str(name), known, n=1)
     hint = f"did you mean {close[0]!r}?" if close else "known are " + ", ".join(known)
     return TypeError(f"unknown setting {name!r}; {hint}")

@@ -86,6 +86,10 @@ class Settings(SwarmSettings):
     double_costs: bool = False
     #: The cooperative method's step.
     rate: float = 0.0
+    #: Whether random factors are drawn along the swarm's principal axes.
+    principal_axes: bool = False
+    #: The points of `x0`.
+    guesses: list[list[float]] | None = None
 
 
 _PUBLISHED = {"topology": "global", "restart_after": 0, "turbulence": 0.0}
@@ -117,6 +121,7 @@ _CLASSIC_ONLY = (
     "follow_leader",
     "restart_after",
 )
+_OF_THE_UPDATE = ("inertia", "cognitive", "social", "turbulence", "max_velocity", "velocity_share")
 _READ_BY_TOPOLOGIES = {
     "neighbors": ("ring", "random"),
     "groups": ("groups", "subswarms"),
@@ -129,8 +134,6 @@ def consistent(settings: Settings) -> Settings:
     """Add what the given settings imply, or raise if they contradict each other."""
     if settings.max_velocity is not None and settings.velocity_share is not None:
         raise ValueError("give max_velocity or velocity_share, not both")
-    if settings.workers and settings.backend != "ray":
-        raise ValueError(f"workers={settings.workers} needs backend='ray'")
     if settings.split and settings.method == "classic":
         raise ValueError(f"split={settings.split!r} belongs to method='cooperative'")
     if (settings.method == "cooperative" or settings.split) and (name := _classic_only(settings)):
@@ -164,6 +167,12 @@ def _with_topology(settings: Settings) -> Settings:
     return settings.given(particles=count)
 
 
+def shapes_flight(given: Settings) -> str | None:
+    """A given setting that says how particles move, and so asks for the textbook update."""
+    names = (name for name in (*_CLASSIC_ONLY, *_OF_THE_UPDATE) if name in given.explicit)
+    return next(names, None if given.method == "auto" else "method")
+
+
 def choose_method(settings: Settings, automatic: str) -> str:
     """The method asked for; else classic if a setting implies it; else the door's choice."""
     if settings.method != "auto":
@@ -179,6 +188,10 @@ def resolve(given: Settings, defaults: Settings) -> Settings:
             resolved = replace(resolved, max_velocity=None, velocity_share=None)
         resolved = replace(resolved, **layer)
     particles = resolved.particles
+    if (count := len(resolved.guesses or ())) > particles:
+        raise ValueError(
+            f"x0 has {count} points, so particles must be at least that; got {particles}"
+        )
     for name, most in (("neighbors", particles - 1), ("groups", particles)):
         if (count := given.explicit.get(name, 0)) > most:
             raise ValueError(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from psotrain._settings.swarm import Settings
+from psotrain._swarm.axes import TurningCore
 from psotrain._swarm.core import Core
 from psotrain._swarm.random import Random
 from psotrain._swarm.space import Space
@@ -20,7 +21,9 @@ class Classic:
     blocks = None
 
     def __init__(self, settings: Settings, space: Space, runs: int, random: Random) -> None:
-        self.core = Core(settings, space, runs, random)
+        self.core = (TurningCore if settings.principal_axes else Core)(
+            settings, space, runs, random
+        )
         self.to_cost, self.snap = self.core.to_cost, space.snap
         #: The point that the swarm began around and includes, if any.
         self.start, self.random = space.start, random

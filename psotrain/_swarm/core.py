@@ -16,7 +16,7 @@ from psotrain._swarm.schedules import Clock, is_scheduled, is_stable, value_at
 from psotrain._swarm.space import Space
 from psotrain._swarm.stagnation import Stagnation
 from psotrain._swarm.topologies import build_topologies, pick
-from psotrain._swarm.update import Limit, move
+from psotrain._swarm.update import Frame, Limit, move
 
 _STATE = (
     "position",
@@ -48,6 +48,9 @@ class Core:
         self.position, self.velocity = self._scatter()
         if space.start is not None:
             self.position[:, :1] = space.start
+        if settings.guesses:
+            space.gather(settings.guesses, self.position, self.velocity)
+        self._repair: Callable[[Tensor], None] | None = None
         double = settings.double_costs and random.device.type != "mps"
         cost_type = torch.promote_types(random.dtype, torch.float64 if double else torch.float32)
         self.cost = self.position.new_full((swarms, self.particles), math.inf, dtype=cost_type)
@@ -77,6 +80,13 @@ class Core:
         if self.settings.preset == "original" and limit is not None and limit.isfinite().all():
             return position, self.random.uniform(position.shape).mul_(2).sub_(1).mul_(limit)
         return position, self.space.sample(self.swarms, self.particles).sub_(position).mul_(0.5)
+
+    def keep_to(self, repair: Callable[[Tensor], None]) -> None:
+        """Have `repair` change positions in place: now, before the first `ask`, and after moves."""
+        self._repair = repair
+        repair(self.position)
+        self.personal_best.copy_(self.position)
+        self.retired_best.copy_(self.position[:, :1])
 
     def _velocity_limit(self) -> Limit:
         limit = self.space.max_velocity
@@ -128,8 +138,14 @@ class Core:
             noise = self.random.noise(position.shape)
             kick = (stir(noise) if stir else noise.mul_(self.space.scale)).mul_(turbulence)
         terms = list(zip(pulls, targets.values(), strict=True))
-        move(position, velocity, inertia, terms, self._limit, kick, self.random)
+        move(position, velocity, inertia, terms, self._limit, kick, self.random, self._frame())
         self.space.confine(position, velocity)
+        if self._repair is not None:
+            self._repair(position)
+
+    def _frame(self) -> Frame | None:
+        """The axes for this move's random factors; None for the coordinates."""
+        return None
 
     def _social_targets(self) -> dict[str, Tensor]:
         leading = self.settings.follow_leader
@@ -184,8 +200,12 @@ class Core:
         stagnation.observe(self._leaders().costs)
         if social.redeal_after:
             social.adapt(torch.tensor(stagnation.counts, device=self.random.device))
-        if (after := self.settings.restart_after) and max(stagnation.counts) >= after:
-            self._restart([swarm for swarm, n in enumerate(stagnation.counts) if n >= after])
+        if self.settings.restart_after and (stuck := self._stuck()):
+            self._restart(stuck)
+
+    def _stuck(self) -> list[int]:
+        after = self.settings.restart_after
+        return [swarm for swarm, idle in enumerate(self._stagnation.counts) if idle >= after]
 
     def _restart(self, stuck: list[int]) -> None:
         self.retired_best, self.retired_cost = self._best_remembered()
@@ -215,6 +235,11 @@ class Core:
         if self.settings.restart_after:
             points = torch.cat([points, self.retired_best], 1)
         return self.space.snap(points)
+
+    def remembered_costs(self) -> Tensor:
+        """A copy of the costs of `memories`."""
+        retired = [self.retired_cost] if self.settings.restart_after else []
+        return torch.cat([self.personal_cost, *retired], 1)
 
     def revise(self, cost: Tensor) -> None:
         """Take new costs for the points that `memories` returned."""

@@ -6,22 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psotrain._base import checks
 from psotrain._settings.swarm import Settings, choose_method, resolve
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.cooperative import ONE_BLOCK, PER_UNIT, Cooperative
 from psotrain._swarm.random import Random
-from psotrain._swarm.space import Space, count_dimensions
+from psotrain._swarm.space import Space
 
 Method = Classic | Cooperative
 STATE_VERSION = 1
 #: The most weights for which method="auto" picks the classic method.
 CLASSIC_UP_TO = 100
-#: Defaults of the classic method for a function, whose shape is unknown.
-#: Its values may sit on a large constant, so any gain counts and no digit of them is dropped.
-FUNCTION_DEFAULTS = Settings(
-    topology="von_neumann", restart_after=100, real_gain=0.0, double_costs=True
-)
 
 
 def build_method(
@@ -44,25 +38,6 @@ def build_method(
     if name == "classic":
         return Classic(settings, space, runs, random), settings
     return Cooperative(settings, space, runs, random, blocks), settings
-
-
-def build_for_function(
-    name: str,
-    given: Settings,
-    dimensions: int | None,
-    runs: int,
-    dtype: torch.dtype | None,
-    device: torch.device | str | None,
-) -> tuple[Method, Settings]:
-    """A method that starts anywhere in `init_range`, or else in `bounds`."""
-    like = torch.empty(0, dtype=dtype, device=device)
-    if not like.is_floating_point():
-        raise ValueError(f"dtype must be a floating-point type; got {dtype}. See integers=")
-    if dimensions is not None:
-        dimensions = checks.checked("dimensions", dimensions, checks.whole(1))
-    count = count_dimensions(given, dimensions)
-    defaults = FUNCTION_DEFAULTS if name == "classic" else ONE_BLOCK
-    return build_method(name, given, defaults, count, like, runs)
 
 
 def method_for_weights(given: Settings, count: int) -> str:

@@ -151,6 +151,18 @@ class Space:
         points.mul_(self.start_high - self.start_low).add_(self.start_low)
         return points.clamp_(self.low, self.high) if self.bounded else points
 
+    def gather(self, guesses: list[list[float]], position: Tensor, velocity: Tensor) -> None:
+        """Put the first particles on `guesses`, and a third of the others around them."""
+        points, particles = position.new_tensor(guesses), position.shape[1]
+        near = (particles - len(points)) // 3
+        # Nothing says how good a guess is, so they lie at all distances.
+        reach = torch.cat([torch.zeros(len(points)), torch.logspace(-3, -1, near)]).to(position)
+        reach, count = reach[:, None] * self.scale, len(reach)
+        offsets = self._random.uniform(position[:, :count].shape).mul_(2).sub_(1).mul_(reach)
+        centres = points[torch.arange(count) % len(points)]
+        position[:, :count] = offsets.add_(centres).clamp_(self.low, self.high)
+        velocity[:, :count] = self._random.uniform(offsets.shape).sub_(0.5).mul_(reach)
+
     def confine(self, position: Tensor, velocity: Tensor) -> None:
         """Apply the boundary rules in place, coordinate by coordinate."""
         for name, mask in self._rules.items():

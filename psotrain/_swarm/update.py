@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -13,6 +14,13 @@ _BLOCK = 2**19
 Limit = float | tuple[Tensor, Tensor]
 
 
+class Frame(NamedTuple):
+    """Matrices (swarms, dimensions, dimensions) that take a row onto a swarm's axes, and back."""
+
+    onto: Tensor
+    back: Tensor
+
+
 def move(
     position: Tensor,
     velocity: Tensor,
@@ -21,21 +29,27 @@ def move(
     limit: Limit,
     turbulence: Tensor | None,
     random: Random,
+    frame: Frame | None = None,
 ) -> None:
     """Move particles (swarms, particles, dimensions) in place.
 
     `v = inertia*v + sum(c * r * (target - x)) + turbulence`, clamp `v` to `limit`, `x += v`.
-    Each of `pulls` is a coefficient c and its target; r is fresh and uniform for each coordinate.
+    Each of `pulls` is a coefficient c and its target; r is fresh and uniform for each coordinate,
+    or for each axis of `frame`.
     """
     shape = position.shape
-    if shape.numel() > _BLOCK and shape[0] * shape[1] > 1:
+    if frame is None and shape.numel() > _BLOCK and shape[0] * shape[1] > 1:
         _move_in_blocks(position, velocity, inertia, pulls, limit, turbulence, random)
         return
     factors, unit = random.factors(len(pulls), shape)
     # mul_ would first wrap the number in a tensor, which a small swarm feels.
     velocity.add_(velocity, alpha=inertia - 1)
     for (coefficient, target), draws in zip(pulls, factors, strict=True):
-        velocity.addcmul_(draws, target - position, value=coefficient * unit)
+        if frame is None:
+            velocity.addcmul_(draws, target - position, value=coefficient * unit)
+        else:
+            along = (target - position).bmm(frame.onto).mul_(draws)
+            velocity.baddbmm_(along, frame.back, alpha=coefficient * unit)
     if turbulence is not None:
         velocity.add_(turbulence)
     if isinstance(limit, tuple):

@@ -62,7 +62,7 @@ def test_train_policy():
 
 
 def test_a_budget_too_small_for_one_iteration_scores_nothing():
-    with pytest.raises(ValueError, match=r"max_evaluations=10 is too few.* 30\."):
+    with pytest.raises(ValueError, match=r"max_evaluations=10 is too few.* 31\."):
         minimize(pytest.fail, bounds=[(0, 1)], particles=30, max_evaluations=10)
 
 

@@ -1,0 +1,116 @@
+"""A swarm that draws its random factors along its own principal axes.
+
+The textbook update draws a factor for each coordinate, and so crawls along a valley that lies
+askew. docs/minimize.md states the rule.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._settings.swarm import Settings
+from psotrain._swarm.core import Core
+from psotrain._swarm.random import Random
+from psotrain._swarm.space import Space
+from psotrain._swarm.topologies import pick
+from psotrain._swarm.update import Frame
+
+#: In more dimensions the axes take too long to learn, and the coordinates serve.
+_MOST_DIMENSIONS = 100
+_FASTEST_RATE = 0.1
+#: A swarm has collapsed if its better half agree to this share, after a few idle iterations.
+_AGREEMENT, _IDLE = 1e-14, 5
+#: It will not beat an earlier flight if they agree to this share of its distance behind.
+_HOPELESS = 1e-2
+
+
+class Axes:
+    """A running covariance of each swarm's best points, in units of `scale` (dimensions,)."""
+
+    def __init__(self, swarms: int, particles: int, scale: Tensor, dtype: torch.dtype) -> None:
+        count = len(scale)
+        # Axes that follow the swarm too closely flatten it: its thin directions get no spread.
+        self._rate = min(_FASTEST_RATE, particles / (4 * count**2))
+        self._refresh_every = round(_FASTEST_RATE / self._rate)
+        self._scale, self._per_scale = scale, (1 / scale.to(dtype)).nan_to_num(0.0, 0.0)
+        self._identity = torch.eye(count, dtype=dtype, device=scale.device)
+        self._covariance = self._identity.repeat(swarms, 1, 1) / count
+        self._ages = torch.zeros(swarms, dtype=torch.int64, device=scale.device)
+        self._adopt(self._identity.repeat(swarms, 1, 1))
+
+    def _adopt(self, basis: Tensor) -> None:
+        self._basis = basis
+        onto, back = self._per_scale[:, None] * basis, basis.mT * self._scale
+        self.frame = Frame(onto.to(self._scale).contiguous(), back.to(self._scale).contiguous())
+
+    def learn(self, points: Tensor, iteration: int) -> None:
+        """Take in the spread of `points` (swarms, k, dimensions), whatever its size."""
+        points = points * self._per_scale
+        points -= points.mean(1, keepdim=True)
+        points = points.div_(points.norm(dim=(1, 2), keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
+        self._covariance.baddbmm_(points.mT, points, beta=1 - self._rate, alpha=self._rate)
+        self._ages += 1
+        if iteration % self._refresh_every == 0:
+            # Until its memory is full, a swarm keeps to the coordinates.
+            ripe = (self._ages >= round(1 / self._rate))[:, None, None]
+            found = torch.linalg.eigh(self._covariance.cpu()).eigenvectors.to(ripe.device)
+            self._adopt(torch.where(ripe, found, self._identity))
+
+    def forget(self, swarms: list[int]) -> None:
+        self._covariance[swarms], self._ages[swarms] = self._identity / len(self._identity), 0
+        self._basis[swarms] = self._identity
+        self._adopt(self._basis)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        state = {"covariance": self._covariance, "ages": self._ages, "basis": self._basis}
+        return {name: value.clone() for name, value in state.items()}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self._covariance.copy_(state["covariance"])
+        self._ages.copy_(state["ages"])
+        self._adopt(self._basis.copy_(state["basis"]))
+
+
+class TurningCore(Core):
+    """It also starts again as soon as it has collapsed, or settles on a worse minimum."""
+
+    def __init__(self, settings: Settings, space: Space, swarms: int, random: Random) -> None:
+        super().__init__(settings, space, swarms, random)
+        self._half = max(2, self.particles // 2)
+        self._axes = None
+        if 1 < space.dimensions <= _MOST_DIMENSIONS:
+            self._axes = Axes(swarms, self.particles, space.scale, self.cost.dtype)
+
+    def _frame(self) -> Frame | None:
+        if self._axes is None:
+            return None
+        better = self.personal_cost.argsort(dim=1, stable=True)[:, : self._half]
+        self._axes.learn(pick(self.personal_best, better), self.iteration)
+        return self._axes.frame
+
+    def _stuck(self) -> list[int]:
+        middles = self.personal_cost.kthvalue(self._half, 1).values.tolist()
+        records = self.retired_cost[:, 0].tolist()
+        standings = zip(
+            self._stagnation.counts, self._leaders().costs, middles, records, strict=True
+        )
+        return [swarm for swarm, standing in enumerate(standings) if self._is_done(*standing)]
+
+    def _is_done(self, idle: int, best: float, middle: float, record: float) -> bool:
+        collapsed = idle >= _IDLE and middle - best <= _AGREEMENT * abs(best)
+        beaten = middle - best < _HOPELESS * (best - record) and idle > 0
+        return collapsed or beaten or idle >= self.settings.restart_after
+
+    def _restart(self, stuck: list[int]) -> None:
+        super()._restart(stuck)
+        if self._axes is not None:
+            self._axes.forget(stuck)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"axes": self._axes and self._axes.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        if self._axes is not None:
+            self._axes.load_state_dict(state["axes"])
