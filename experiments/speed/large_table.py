@@ -87,7 +87,7 @@ def commands(folder: Path) -> None:
 
 
 def reading(folder: Path) -> None:
-    for rows, repeats in ((ROWS // 10, 3), (ROWS, 3), (LARGEST, 1)):
+    for rows, repeats in ((ROWS // 10, 3), (ROWS, 2), (LARGEST, 1)):
         table = apart(write_table, folder / "table.csv", rows)
         seconds, memory = min(apart(cost_of_reading, table) for _ in range(repeats))
         print(f"read {rows:>7,} rows: {seconds:.2f} s, {memory:,.0f} MB (best of {repeats})")

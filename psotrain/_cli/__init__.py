@@ -10,6 +10,7 @@ from psotrain._cli.control import control
 from psotrain._cli.minimize import minimize
 from psotrain._cli.plot import plot
 from psotrain._cli.predict import predict
+from psotrain._cli.threads import wait_briefly
 from psotrain._cli.train import train
 
 app = typer.Typer(
@@ -24,6 +25,7 @@ for command in (train, predict, plot, minimize, control):
 
 
 def main() -> None:
+    wait_briefly()
     # Labels must come out as they were spelt, whatever the locale.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

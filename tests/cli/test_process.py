@@ -1,6 +1,7 @@
 """What only a process of its own shows: the quick start, signals, and going on after them."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import time
 import pytest
 from typer.testing import CliRunner
 
-from psotrain._cli import app
+from psotrain._cli import app, main
 
 
 def test_help_loads_no_heavy_library():
@@ -57,3 +58,15 @@ def test_killed_then_terminated_run_ends_as_an_unbroken_one(tmp_path):
     runner.invoke(app, ["train", "iris", "--out", str(whole), "--config", str(config)])
     weights = [(folder / "weights.safetensors").read_bytes() for folder in (broken, whole)]
     assert weights[0] == weights[1]
+
+
+@pytest.mark.parametrize("given", [{}, {"OMP_WAIT_POLICY": "active"}, {"GOMP_SPINCOUNT": "7"}])
+def test_threads_wait_briefly_unless_the_user_says_how(monkeypatch, capsys, given):
+    monkeypatch.setattr(os, "environ", dict(given))
+    monkeypatch.setattr(sys, "argv", ["psotrain", "--help"])
+    with pytest.raises(SystemExit):
+        main()
+    if given:
+        assert os.environ == given
+    else:
+        assert int(os.environ["GOMP_SPINCOUNT"]) < 300_000
