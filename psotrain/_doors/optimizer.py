@@ -98,7 +98,7 @@ class PSO(torch.optim.Optimizer, PublicName):
         """One iteration. Leaves the best weights in the model and returns their loss.
 
         The closure's first call in each step is at the present best weights. Its calls of
-        `backward` do nothing.
+        `backward` give no parameter a gradient.
         """
         if not callable(closure):
             raise TypeError(_NO_CLOSURE)

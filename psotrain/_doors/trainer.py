@@ -100,8 +100,8 @@ class PSOTrainer(Rebuilt):
             X: A tensor or array, a tuple or dict of them, or a loader of (inputs, target).
             y: The targets; left out with a loader.
             batch_size: Rows scored in an iteration. By default it follows from the method.
-            validation: `(X, y)` or a loader. The weights that do best on it are kept, and
-                `patience` watches it.
+            validation: `(X, y)`, a loader or a list of batches. The weights that do best on it are
+                kept, and `patience` watches it.
             **limits: See docs/settings.md. With none, the run stops when the loss levels off.
         """
         started, checked, training = time.perf_counter(), check_limits(limits), self._training

@@ -3,15 +3,16 @@
 import math
 import weakref
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from psotrain._base.modes import ORDINARY, autocast_dtype
+from psotrain._base.modes import ORDINARY, Modes
 from psotrain._base.trees import copied
+from psotrain._cluster.pool import wants_pool
 from psotrain._cluster.remote import RemoteModelScorer
 from psotrain._data.batch import Batch
 from psotrain._data.convert import count_rows, fingerprint, to_batch
@@ -72,7 +73,8 @@ class Training:
         """Catch up with what the user has changed. The swarm must then work within the result."""
         network, device = self.scorer.network, self.weights.device
         # Within a fit, the user's autocast has already been set aside.
-        autocast = network.autocast if self.fitting else autocast_dtype(device)
+        modes = Modes.present(device)
+        autocast = network.autocast if self.fitting else modes.autocast
         first = self.weights.parameters[0]
         moved = first.dtype != self.weights.dtype or first.device != device
         if moved or autocast != network.autocast or not self._stock.is_unchanged():
@@ -82,7 +84,7 @@ class Training:
                     self.statistics.adopt()
             self.scorer.network.autocast, self.scorer.network.batch_statistics = autocast, trains
             self._doubt()
-        return ORDINARY.applied(device)
+        return nullcontext() if modes == ORDINARY else ORDINARY.applied(device)
 
     def _follow_model(self, moved: bool = False) -> None:
         """Other trainable weights, or another dtype or device, need another swarm."""
@@ -116,9 +118,9 @@ class Training:
         self._loaded = None
         seed = self.order["seed"] + (self.method.iteration if self.method else 0)
         self.scorer.load(draw.batch, seed)
-        if self.given.backend == "ray":
+        if wants_pool(self.given):
             if self._remote is None:
-                self._remote = RemoteModelScorer(self.scorer, self.given.workers)
+                self._remote = RemoteModelScorer(self.scorer, self.given)
                 self._close = weakref.finalize(self, self._remote.pool.close)
             self._remote.load(draw.table or draw.batch, draw.rows, seed)
         self._loaded = key

@@ -16,6 +16,7 @@ from psotrain._recording.tape import Tape, batched
 from psotrain._scoring.check import first_line
 from psotrain._scoring.fused_losses import Form, RowWeighted, recognise
 from psotrain._scoring.side_effects import snapshot
+from psotrain._scoring.stock import is_torchs
 
 _POINTWISE_MODULES = (
     *(nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss),
@@ -110,7 +111,8 @@ class Loss:
         )
         outputs = [whole.slot(tensor) for tensor in tensors_in(output)]
         targets = [whole.slot(tensor) for tensor in tensors_in(target)]
-        before, begun = snapshot(self._function), len(whole.calls)
+        watched = None if is_torchs(self._function) else self._function
+        before, begun = snapshot(watched), len(whole.calls)
         self.count += 1
         with self._seeded():
             draws = Bookmark(global_generators(self._weights.device))
@@ -130,7 +132,7 @@ class Loss:
         self.obstacle = own.obstacle(
             [*outputs, *kept.intersection([*made, *model.weights])], result
         )
-        if snapshot(self._function) != before:
+        if snapshot(watched) != before:
             self.obstacle = "it keeps state between calls"
         plain = self.obstacle is None and not self.reads_weights
         plain = plain and (torch.is_tensor(target) or isinstance(self._function, RowWeighted))

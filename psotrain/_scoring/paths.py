@@ -145,7 +145,8 @@ class Paths:
 
     def _replayed(self, replay: Replay, target: Any, positions: Tensor) -> Tensor:
         if not self._is_joint:
-            return replay(positions, lambda outputs: self._loss.many(outputs, target))
+            with self._network.evaluating():
+                return replay(positions, lambda outputs: self._loss.many(outputs, target))
         losses = replay(positions)
         self._loss.count += len(positions)
         return losses

@@ -19,11 +19,7 @@ class Stock:
             hooks._global_forward_hooks,
             hooks._global_forward_pre_hooks,
         ]
-        self._known = (
-            not any(self._live)
-            and all(map(_is_stock, modules))
-            and (is_module or _is_from(loss_fn, "torch.nn.functional"))
-        )
+        self._known = not any(self._live) and all(map(_is_stock, modules)) and is_torchs(loss_fn)
         for module in modules if self._known else ():
             self._live += [vars(module), *(vars(module)[name] for name in _DICTIONARIES)]
         self._copies = [each.copy() for each in self._live]
@@ -34,6 +30,13 @@ class Stock:
         except (RuntimeError, ValueError):  # A tensor was replaced.
             return False
         return same and all(parameter.requires_grad for parameter in self._parameters)
+
+
+def is_torchs(loss_fn: Any) -> bool:
+    """Whether a loss runs none of the user's code."""
+    if isinstance(loss_fn, nn.Module):
+        return _is_stock(loss_fn) and not loss_fn._modules
+    return _is_from(loss_fn, "torch.nn.functional")
 
 
 def _is_from(thing: Any, package: str) -> bool:
