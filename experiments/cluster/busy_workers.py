@@ -6,11 +6,11 @@ nothing else running. One pool serves all measurements, since its start takes mo
 
 import os
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,9 +21,9 @@ from psotrain._cluster.remote import score_remotely
 from psotrain._scoring.function import FunctionScorer
 from psotrain._settings.swarm import Settings
 
-WORKERS, ITERATIONS = 32, 30
+WORKERS, ITERATIONS = 32, 25
 #: For each number of weights, the iterations that are timed.
-WEIGHTS = {100: 200, 10_000: 200, 1_000_000: 20}
+WEIGHTS = {100: 100, 10_000: 100, 1_000_000: 20}
 #: Assumed, not measured: a link of 10 Gbit/s.
 LINK_SECONDS_PER_BYTE = 8 / 10e9
 
@@ -32,7 +32,7 @@ def sleeper(shortest: float, longest: float) -> Callable[[Tensor], float]:
     """Sleeps for a time that the point's bits decide, and returns that time."""
 
     def sleep(point: Tensor) -> float:
-        seconds = np.random.default_rng(point.numpy().view(np.uint32)).uniform(shortest, longest)
+        seconds = shortest + (longest - shortest) * zlib.crc32(point.numpy()) / 2**32
         time.sleep(seconds)
         return seconds
 
@@ -49,7 +49,7 @@ def busy_share(pool: Pool, function: Callable[[Tensor], float], each: int) -> fl
     """Time asleep over the workers' whole time, the swarm's moves included."""
     pool.resend(FunctionScorer(function, False))
     swarm = Swarm(10, init_range=(-1, 1), particles=each * WORKERS, seed=0)
-    score_remotely(pool, swarm.ask()[0])
+    swarm.tell(score_remotely(pool, swarm.ask()[0]))
     started, asleep = time.perf_counter(), 0.0
     for _ in range(ITERATIONS):
         seconds = score_remotely(pool, swarm.ask()[0])
@@ -85,7 +85,8 @@ def costs(pool: Pool) -> Iterator[list[str]]:
 
 def main() -> None:
     torch.set_num_threads(1)
-    cases = [("100 ms", sleeper(0.1, 0.1), 1), ("10 to 200 ms", sleeper(0.01, 0.2), 4)]
+    cases = [("100 ms", sleeper(0.1, 0.1), each) for each in (1, 2, 4)]
+    cases += [("10 to 200 ms", sleeper(0.01, 0.2), 4)]
     settings = Settings(backend="ray", workers=WORKERS)
     with closing(open_pool(FunctionScorer(sum, False), settings)) as pool:
         wait_for_all(pool)

@@ -18,6 +18,11 @@ _LOCAL_ENVIRONMENT = {
     # Despite its name this holds on Linux too. Without it Ray replaces 127.0.0.1 by the address
     # that faces a public DNS server, and listens on every interface.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    # Without a dashboard nobody reads these, and each call pays for them.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_enable_timeline": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
 }
 #: Ray has no public way to do either.
 _PATCHES = {

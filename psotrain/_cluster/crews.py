@@ -34,7 +34,7 @@ class Crew(Protocol):
     def check(self) -> None:
         """Raise if the crew can no longer be used."""
 
-    def parcel(self, value: Any) -> Any:
+    def parcel(self, value: Any, pickler: ModuleType) -> Any:
         """`value` as an argument for any number of calls."""
 
     def hire(self) -> Any:
@@ -70,12 +70,12 @@ class RayCrew:
         if session() != self._session:
             raise RuntimeError("Ray was shut down while backend='ray' was using it; start anew")
 
-    def parcel(self, value: Any) -> Any:
+    def parcel(self, value: Any, pickler: ModuleType) -> Any:
         size = sum(tensor.numel() * tensor.element_size() for tensor in tensors_in(value))
         if size > _INLINE_BYTES:
             return self._ray.put(pack((value,)))
         # Ray passes bytes on as they are, which is much quicker than its own pickling.
-        pickled = dump((value,), self.pickler)
+        pickled = dump((value,), pickler)
         return pickled if len(pickled) <= _INLINE_BYTES else self._ray.put(pickled)
 
     def hire(self) -> Any:
@@ -113,8 +113,8 @@ class ProcessCrew:
     def check(self) -> None:
         pass
 
-    def parcel(self, value: Any) -> bytes:
-        return dump((value,), self.pickler)
+    def parcel(self, value: Any, pickler: ModuleType) -> bytes:
+        return dump((value,), pickler)
 
     def hire(self) -> Any:
         arguments = (os.getpid(), torch.get_default_dtype(), self.pickler.__name__)

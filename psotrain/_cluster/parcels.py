@@ -41,30 +41,29 @@ def pack(value: Any) -> Any:
 
 class _Packed:
     def __init__(self, tensor: Tensor) -> None:
-        if tensor.device.type != "cpu":
+        if not tensor.is_cpu:
             raise ValueError(
                 f"workers score on CPUs; got tensors on {tensor.device}. Move them to the CPU, "
                 "or leave out backend and workers"
             )
-        self._tensor = tensor.detach()
+        self._tensor = tensor
 
     def __reduce__(self) -> Any:
-        tensor = self._tensor
-        if tensor.layout != torch.strided or not tensor.numel():
-            return tensor.clone().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
-        # As bytes, since NumPy has no bfloat16.
-        raw = tensor.contiguous().as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
-        return _unpack, (pickle.PickleBuffer(raw.data), tensor.dtype, tuple(tensor.shape))
+        try:
+            array = self._tensor.numpy(force=True)
+        except TypeError:  # Sparse, or of a type that NumPy lacks, such as bfloat16.
+            array = np.empty(0)
+        if not array.size:
+            return self._tensor.detach().clone().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        return _unpack, (pickle.PickleBuffer(array.ravel().data), array.dtype.str, array.shape)
 
 
-def _unpack(raw: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+def _unpack(raw: Any, dtype: str, shape: tuple[int, ...]) -> Tensor:
     # Ray's buffers are read-only, and not aligned as torch's are, which can change rounding.
-    tensor = torch.empty(shape, dtype=dtype)
-    tensor.view(-1).view(torch.uint8).numpy()[:] = np.frombuffer(raw, np.uint8)
-    return tensor
+    return torch.tensor(np.ndarray(shape, dtype, raw), device="cpu")
 
 
-def dump(value: Any, pickler: ModuleType) -> bytes:
+def dump(value: Any, pickler: ModuleType = pickle) -> bytes:
     return pickler.dumps(pack(value), protocol=5)
 
 

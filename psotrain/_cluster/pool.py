@@ -9,16 +9,13 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
+from psotrain._cluster import shares
 from psotrain._cluster.crews import Crew, ProcessCrew, RayCrew
 from psotrain._cluster.parcels import Failure, freeze
 from psotrain._settings.swarm import Settings
 
 _TRIES = 3
 _PATIENT_SECONDS = 60.0
-#: Rows that are scored one by one go out in calls of about this many seconds for each worker in
-#: the pool. That is short enough to even out their times, and long enough for the driver.
-_GRAIN, _FEWEST_WORKERS = 0.002, 10
-_FIRST_CALLS_EACH = 4
 
 
 def wants_pool(settings: Settings) -> bool:
@@ -54,7 +51,6 @@ class _Round:
     def __init__(self, count: int) -> None:
         self.waiting, self.deaths = deque(range(count)), Counter[int]()
         self.answers: dict[int, Any] = {}
-        self.seconds = 0.0
 
 
 class Pool:
@@ -70,7 +66,7 @@ class Pool:
         self.size = self._crew.open(workers)
         self._scorer = self.share(frozen)
         self._one_by_one = not getattr(scorer, "_vectorized", True)
-        self._row_seconds: float | None = None
+        self._planner = shares.Planner(self.size)
         self._idle: list[_Hand] = []
         self._busy: set[_Hand] = set()
         self._arrivals: queue.SimpleQueue[tuple[_Hand, Future[Any]]] = queue.SimpleQueue()
@@ -78,45 +74,35 @@ class Pool:
 
     def share(self, value: Any) -> Shared:
         self._crew.check()
-        return Shared(self._crew.parcel(value))
+        return Shared(self._crew.parcel(value, self._crew.pickler))
 
     def resend(self, scorer: Any) -> None:
+        self._planner = shares.Planner(self.size)
         self._scorer = self.share(freeze(scorer, self._crew.pickler))
 
-    def slices(self, count: int, pieces: int | None = None) -> list[slice]:
-        """Even shares of range(count), by default one for each worker; some may be empty."""
-        pieces = pieces or self.size
-        edges = [count * index // pieces for index in range(pieces + 1)]
-        return [slice(start, end) for start, end in itertools.pairwise(edges)]
+    def slices(self, count: int) -> list[slice]:
+        return shares.even(count, self.size)
 
     def map(self, calls: list[tuple[Any, ...]], shared: tuple[Any, ...] = ()) -> list[Any]:
         """`score(*shared, *call)` for each call. If a worker dies, its call is made again.
 
-        Each of `shared` is stored once. One that comes from `share` is not even sent again.
+        Calls and answers hold tensors and plain values. Each of `shared` may be any object, and is
+        stored once. One that comes from `share` is not even sent again.
         """
-        return self._map(calls, shared)[0]
+        return [answer for answer, _ in self._timed(calls, shared)]
 
     def map_rows(self, columns: tuple[Any, ...]) -> list[Any]:
         """`score(*part)` for consecutive parts of the rows of `columns`."""
         count = len(columns[0])
-        parts = [part for part in self.slices(count, self._pieces(count)) if part.stop > part.start]
-        answers, seconds = self._map([tuple(each[part] for each in columns) for part in parts], ())
-        self._row_seconds = seconds / max(1, count)
-        return answers
-
-    def _pieces(self, count: int) -> int:
         # A batch may round differently at another size, so its size must not depend on a clock.
-        if not self._one_by_one:
-            return self.size
-        if self._row_seconds is None:
-            return _FIRST_CALLS_EACH * self.size
-        grain = _GRAIN * max(self.size, _FEWEST_WORKERS)
-        calls_each = max(1, round(count * self._row_seconds / grain / self.size))
-        return min(count, self.size * calls_each)
+        parts = self._planner.cut(count) if self._one_by_one else self.slices(count)
+        calls = [tuple(each[part] for each in columns) for part in parts if part.stop > part.start]
+        answers, seconds = zip(*self._timed(calls, ()), strict=True)
+        self._planner.observe([len(call[0]) for call in calls], list(seconds))
+        return list(answers)
 
-    def _map(
-        self, calls: list[tuple[Any, ...]], shared: tuple[Any, ...]
-    ) -> tuple[list[Any], float]:
+    def _timed(self, calls: list[tuple[Any, ...]], shared: tuple[Any, ...]) -> list[Any]:
+        """Each call's answer, with the seconds that its worker took."""
         self._crew.check()
         slots = [self._scorer, *(s if isinstance(s, Shared) else self.share(s) for s in shared)]
         for hand in self._busy:  # Left over from a map that ended in an error.
@@ -128,7 +114,7 @@ class Pool:
                 index = work.waiting.popleft()
                 self._send(index, calls[index], slots)
             self._collect(*self._next_arrival(), work)
-        return [work.answers[index] for index in range(len(calls))], work.seconds
+        return [work.answers[index] for index in range(len(calls))]
 
     def _hire(self, count: int) -> None:
         while len(self._idle) + len(self._busy) < count:
@@ -138,7 +124,7 @@ class Pool:
     def _send(self, index: int, call: tuple[Any, ...], slots: list[Shared]) -> None:
         hand = self._idle[-1]
         news = {slot: each for slot, each in enumerate(slots) if hand.holds.get(slot) != each.key}
-        order = self._crew.parcel((list(news), len(slots), call))
+        order = self._crew.parcel((list(news), len(slots), call), pickle)
         future = self._crew.call(hand.worker, "score", order, *(s.parcel for s in news.values()))
         hand.holds |= {slot: each.key for slot, each in news.items()}
         hand.call = index
@@ -174,8 +160,7 @@ class Pool:
         if hand.call is not None:
             if isinstance(answer, Failure):
                 raise answer.error()
-            work.answers[hand.call], seconds = pickle.loads(answer)
-            work.seconds += seconds
+            work.answers[hand.call] = pickle.loads(answer)
 
     def _count_death(self, call: int | None, work: _Round, error: Exception) -> None:
         if call is None:

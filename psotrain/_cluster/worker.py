@@ -35,7 +35,7 @@ class Worker:
             scorer, *shared = (self._slots[slot] for slot in range(count))
             started = time.perf_counter()
             answer = scorer.score(*shared, *call)
-            return dump((answer, time.perf_counter() - started), self._pickler)
+            return dump((answer, time.perf_counter() - started))
         except (Exception, SystemExit) as error:
             return Failure.of(error, self._pickler)
 

@@ -47,6 +47,18 @@ def test_a_lambda_gives_what_it_gives_here(pool):
     assert score(pool, lambda x: (x - shift).sin()).equal((POINTS[:, 0] - shift).sin().double())
 
 
+def test_tensors_of_every_kind_arrive_as_they_left(pool):
+    class Mirror:
+        def score(self, tensor):
+            return tensor
+
+    table = torch.arange(12.0).view(3, 4)
+    kinds = [table.T, table[:, 1], table[0, 0], table[:0], table > 4, table.bfloat16()]
+    kinds += [table.half(), table.long(), table.to_sparse(), table[:1].expand(2, 4)]
+    pool.resend(Mirror())
+    torch.testing.assert_close(pool.map([(each,) for each in kinds]), kinds, rtol=0, atol=0)
+
+
 def test_a_workers_exception_reaches_the_user_and_the_pool_goes_on(pool):
     class OutOfRange(Exception):
         pass
