@@ -8,14 +8,25 @@ import typer
 from psotrain._base import checks as c
 from psotrain._cli import config, flags
 from psotrain._cli.console import aligned, check_gif, note, to_json
-from psotrain._cli.report import about_run, describe_stop
+from psotrain._cli.report import _STOPS, about_run, describe_stop
 from psotrain._cli.run_folder import run_folder, say_where
 from psotrain._tables.cells import listed
 
 if TYPE_CHECKING:
     from psotrain.functions import Benchmark
 
-OPTIONS: config.Checks = {"dimensions": c.whole(2)}
+_STOPS.setdefault("max_evaluations", "reached its limit of evaluations")
+
+
+def _guesses(value: Any) -> list[list[float]]:
+    """A config file has lists, and the flag has text such as 1.5,-2."""
+    try:
+        return c.points(list(map(float, value.split(","))) if isinstance(value, str) else value)
+    except ValueError:
+        raise c.Invalid("numbers with commas between them, such as 1.5,-2") from None
+
+
+OPTIONS: config.Checks = {"dimensions": c.whole(2), "x0": _guesses, "polish": c.flag}
 
 
 def minimize(
@@ -33,6 +44,13 @@ def minimize(
     seed: flags.Seed = None,
     iterations: flags.Iterations = None,
     max_time: flags.MaxTime = None,
+    max_evaluations: Annotated[
+        int | None, flags.search("Score at most this many points in all.", "N")
+    ] = None,
+    x0: Annotated[
+        str | None, flags.search("A guess to start near, such as 1.5,-2.", "POINT")
+    ] = None,
+    polish: Annotated[bool | None, flags.search("End with a local search.")] = None,
     method: flags.Method = None,
     particles: flags.Particles = None,
     out: flags.Out = None,
@@ -57,6 +75,7 @@ def minimize(
         folder.begin("minimize", name, name, options)
         keywords: dict[str, Any] = {"bounds": benchmark.bounds, "integers": benchmark.integers}
         keywords |= config.settings_of(options) | folder.limits(options)
+        keywords |= {name: options[name] for name in ("x0", "polish") if name in options}
         result = psotrain.minimize(
             benchmark, dimensions=benchmark.dimensions, record_positions=bool(gif), **keywords
         )

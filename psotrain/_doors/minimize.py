@@ -88,11 +88,12 @@ def minimize(
         given,
         dimensions=dimensions,
         runs=1 if runs is None else runs,
-        dtype=dtype or (torch.float64 if arrays else None),
+        dtype=dtype,
         device=device,
         x0=x0,
         constraints=constraints,
         space=space,
+        arrays=bool(arrays),
         noisy=noisy,
         budget=budget,
     )

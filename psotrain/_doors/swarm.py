@@ -52,15 +52,13 @@ class Swarm(Rebuilt):
         **settings: Any,
     ) -> None:
         given = check_settings(settings)
-        if given.split not in ("rows", "units") and (
-            given.method == "cooperative" or wants_pool(given)
-        ):
+        domain = {"dimensions": dimensions, "x0": x0, "constraints": constraints, "space": space}
+        self._problem = Problem(given, runs=runs, dtype=dtype, device=device, **domain)
+        if given.method == "cooperative" or wants_pool(given):
             raise ValueError(
                 "Swarm is the classic method and scores nothing itself; for "
                 "method='cooperative', backend='ray' or workers use minimize or PSOTrainer"
             )
-        domain = {"dimensions": dimensions, "x0": x0, "constraints": constraints, "space": space}
-        self._problem = Problem(given, runs=runs, dtype=dtype, device=device, **domain)
         like = {"dtype": self._core.position.dtype, "device": self._core.position.device}
         self._arguments = dict(given.explicit, runs=runs, **domain, **like)
 

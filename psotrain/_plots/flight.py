@@ -11,7 +11,7 @@ from torch import Tensor
 from psotrain._base import checks
 from psotrain._base.extras import require
 from psotrain._plots.canvas import Run, box_around, drawable, grid, history_of, new_figure
-from psotrain._scoring.function import FunctionScorer
+from psotrain._scoring.function import FunctionScorer, array_instead
 from psotrain._settings.swarm import Ranges
 
 if TYPE_CHECKING:
@@ -147,7 +147,8 @@ def _landscape(
     box = box_around(positions.flatten(0, 1), 0.03) if bounds is None else _checked_box(bounds)
     plane = grid(box, positions)
     scorer = FunctionScorer(checks.checked("function", function, checks.function), True)
-    values = drawable(scorer.score(plane.flatten(0, 1))).reshape(plane.shape[:2])
+    losses = array_instead(lambda: scorer.score(plane.flatten(0, 1)), scorer.use_arrays)
+    values = drawable(losses).reshape(plane.shape[:2])
     figure = new_figure(4.8, 4.6)
     axes = figure.subplots()
     # Bands of equal area show the valleys of a function that spans many orders of magnitude.

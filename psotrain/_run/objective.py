@@ -88,7 +88,7 @@ class Objective:
         return score_remotely(self._pool, points)
 
     def _use_arrays(self) -> None:
-        self._scorer.arrays = True
+        self._scorer.use_arrays()
         if self._pool is not None:
             self._pool.resend(self._scorer)
 

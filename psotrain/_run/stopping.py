@@ -33,9 +33,8 @@ class Stopper:
             self._relative = limits.target_loss is None
             self._patience = default.patience * (1 if self._relative else _TARGET_PATIENCE)
             self._most = default.iterations
-        self._spending_counts = self._patience is None and ends[:2] == (None, None)
-        if self._spending_counts:
-            self._patience = _IDLE_PATIENCE
+        self._only_budget = self._patience is None and ends[:2] == (None, None)
+        self._idle = np.zeros(runs)
         self._first = np.full(runs, np.inf)
         self._mark = np.full(runs, np.inf)
         self._gained_at = np.zeros(runs)
@@ -56,10 +55,9 @@ class Stopper:
 
     def observe(self, iteration: int, report: Report, spending: np.ndarray) -> None:
         """`spending` marks the runs that scored a point in this iteration."""
-        if self._spending_counts:
-            self._gained_at[spending] = iteration
+        self._idle = np.where(spending, 0, self._idle + 1)
         if report.nearer is not None:
-            self._gained_at[report.nearer] = iteration
+            self._gained_at[report.nearer], self._idle[report.nearer] = iteration, 0
         if self._patience is None or not report.measured:
             return
         cost = report.cost if report.validation_cost is None else report.validation_cost
@@ -82,6 +80,8 @@ class Stopper:
         reasons = [("target_loss", report.cost <= self._target)]
         if self._patience is not None and report.measured:
             reasons.append(("patience", iteration - self._gained_at >= self._patience))
+        if self._only_budget:
+            reasons.append(("patience", self._idle >= _IDLE_PATIENCE))
         if self._budget is not None:
             needed = search.evaluations + search.most_evaluations()
             if not iteration and needed.max() > self._budget:

@@ -27,6 +27,9 @@ class FunctionScorer:
         self.arrays = arrays if present is None else True
         self._takes_rows = False
 
+    def use_arrays(self) -> None:
+        self.arrays = True
+
     def score(self, points: Tensor) -> Tensor:
         """From points (n, dimensions) to values (n,)."""
         count = len(points)

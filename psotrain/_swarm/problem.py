@@ -47,6 +47,7 @@ class Problem:
         x0: Any = None,
         constraints: Any = None,
         space: Any = None,
+        arrays: bool = False,
         noisy: bool = False,
         budget: int | None = None,
     ) -> None:
@@ -59,7 +60,7 @@ class Problem:
         self.parameters = None if space is None else Parameters(space)
         if self.parameters is not None:
             given = _in_unit_cube(given, dimensions, len(self.parameters.names))
-        self._like = _like(dtype, device, precise=bool(self._rules or self.parameters))
+        self._like = _like(dtype, device, precise=bool(arrays or self._rules or self.parameters))
         if self._rules and self._like.is_mps:
             raise ValueError("constraints need float64, which device='mps' does not have")
         self._guesses = _guesses(x0, self.parameters)

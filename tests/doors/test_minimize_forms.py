@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import Bounds, rosen
+from typer.testing import CliRunner
 
 from psotrain import Swarm, minimize
+from psotrain._cli import app
 
 BOX = [(-5, 5), (-5, 5)]
 
@@ -183,8 +185,6 @@ def test_another_librarys_keyword_is_answered_with_ours(theirs, ours):
 )
 @pytest.mark.parametrize("door", [Swarm, lambda **options: minimize(bowl, **options)])
 def test_bad_input_is_named(door, options, message):
-    if door is Swarm and "method" in options:
-        message = "Swarm is the classic method"
     with pytest.raises(ValueError, match=message):
         door(bounds=BOX, **options)
 
@@ -206,3 +206,11 @@ def test_local_workers_give_the_result_of_one(tmp_path):
 def test_a_workers_exception_reaches_the_user():
     with pytest.raises(KeyError, match="no such mesh"):
         minimize(lambda x: {}["no such mesh"], bounds=BOX, workers=2, max_evaluations=50)
+
+
+def test_the_command_takes_a_budget_a_guess_and_polish():
+    flags = ["minimize", "beale", "--max-evaluations", "160", "--x0", "2.9,0.4"]
+    rough, polished = (CliRunner().invoke(app, flags + more).stdout for more in ([], ["--polish"]))
+    assert "limit of evaluations" in rough
+    assert ("yes" in rough, "yes" in polished) == (False, True)
+    assert "--x0 must be numbers" in CliRunner().invoke(app, [*flags[:-1], "a;b"]).stderr

@@ -3,6 +3,7 @@
 import math
 import sys
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -96,3 +97,11 @@ def test_without_matplotlib_the_error_names_the_extra(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         plot_history(result)
+
+
+def test_a_numpy_function_is_drawn():
+    def sphere(x):
+        return np.sum(x**2, axis=1)
+
+    result = minimize(sphere, bounds=[(-1, 1)] * 2, iterations=3, record_positions=True, seed=0)
+    assert plot_path(result, sphere).axes[0].collections

@@ -73,3 +73,9 @@ def test_a_schedule_spans_the_budget():
 
     spanned = fly(max_evaluations=300)
     assert spanned == pytest.approx(fly(iterations=30, schedule_iterations=30))
+
+
+def test_a_long_run_goes_on_with_a_budget(tmp_path):
+    saved = {"bounds": [(0, 1)], "particles": 2, "checkpoint": tmp_path / "run", "resume": True}
+    minimize(lambda x: x[:, 0], iterations=210, **saved)
+    assert minimize(lambda x: x[:, 0], max_evaluations=440, **saved).evaluations == 440
