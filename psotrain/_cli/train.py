@@ -1,5 +1,6 @@
 """`psotrain train`: its flags and options."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
@@ -10,7 +11,7 @@ from psotrain._cli.console import about_file, to_json
 from psotrain._cli.network import ACTIVATIONS
 from psotrain._cli.report import describe
 from psotrain._cli.run_folder import RunFolder, run_folder, say_where
-from psotrain._tables.options import Task
+from psotrain._tables.options import SPACES, Task
 
 if TYPE_CHECKING:
     from psotrain._tables.prepare import Dataset
@@ -112,6 +113,9 @@ def _load(data: str, options: config.Options, folder: RunFolder) -> "Dataset":
         content = load(data)
         folder.about_source = {"source_digest": digest(content)}
         table = read_table(content, reading, expected=begun.input_names if begun else ())
+        if begun and table.delimiter == SPACES and table.names != begun.columns:
+            # Version 1 did not split at spaces.
+            table = read_table(content, replace(reading, delimiter=begun.conventions.delimiter))
         return prepare(table, reading, begun=begun, **choices)
 
 

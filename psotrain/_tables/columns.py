@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from psotrain._tables.cells import Cell, quoted, spelling
-from psotrain._tables.dates import date_unit
+from psotrain._tables.dates import SERIAL, date_unit
 from psotrain._tables.encoders import Category, Date, Encoder, Number, category_keys
 from psotrain._tables.numbers import is_code, unit_of
 from psotrain._tables.options import MAX_CATEGORIES, TableError
@@ -16,6 +17,7 @@ from psotrain._tables.table import Column
 
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|idx|row|#|no\.?|nr\.?)|.*[a-z](Id|ID)")
 _SAVED_INDEX_NAME = re.compile(r"(?i)unnamed: ?\d+|__index_level_\d+__|\.\.\.1")
+_DATE_NAME = re.compile(r"(?i)(?<![a-z])(date|day|datum)(?![a-z])")
 _SAMPLE = 200
 _FEW_VALUES = 20
 
@@ -76,6 +78,9 @@ def fit_column(
     kind, unit = kind_of(column, parser)
     if kind == "category":
         return _fit_category(column, parser, train, exact=False)
+    if kind == "number" and _DATE_NAME.search(column.name):
+        present = compress(column.values, ~column.among(parser.missing_numbers))
+        kind = "date" if all(SERIAL.fullmatch(spelling(cell)) for cell in present) else kind
     values = (parser.dates if kind == "date" else parser.numbers)(column, unit)
     if kind == "number" and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
         if unnamed or _SAVED_INDEX_NAME.fullmatch(column.name):

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ _YEAR_LAST = re.compile(
 _MONTH_NAME = re.compile(
     rf"(?:\d\d?[- ]{_MONTH}[- ](?:\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}){_TIME}", re.IGNORECASE
 )
+SERIAL = re.compile(r"[2-5]\d{4}(?:\.\d+)?")  # a spreadsheet's count of days, 1954 to 2064
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?", re.I)
 _YEAR, _NAME = r"(?:1[6-9]|2[01])\d\d", r"[a-z]{3,9}"
 _MONTH_ALONE = re.compile(
@@ -83,6 +84,8 @@ def _month(text: str) -> str | None:
 
 
 def _unambiguous(text: str, order: DateOrder) -> str | None:
+    if SERIAL.fullmatch(text):
+        return str(datetime(1899, 12, 30) + timedelta(days=float(text)))
     if not (date := _YEAR_LAST.fullmatch(text)):
         return text if date_unit(text) == "" else _month(text)
     day, month = int(date["first"]), int(date["second"])

@@ -13,10 +13,7 @@ _NOT_WESTERN = re.compile(rf"[^\x00-\x7f]{{4}}|\ufffd|[^\W\d]{_SYMBOL}[^\W\d]")
 _ACCENTED_WORD = re.compile(r"[A-Za-z]{0,20}[^\x00-\x7f]\w{0,20}")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _SAMPLE = 4096
-_ADVICE = (
-    "Save the file as UTF-8, or name its encoding with --encoding "
-    "(such as cp1250, cp1251, cp1252, cp932, gbk or cp949)."
-)
+_ADVICE = "Save the file as UTF-8, or give its --encoding, such as cp1250, cp1251, cp932 or gbk."
 
 
 def open_text(data: bytes, encoding: str | None) -> TextIO:

@@ -58,20 +58,15 @@ class Preprocessing:
         return np.hstack([block.astype(np.float32) for block in blocks])
 
     def _by_name(self, table: Table) -> list[int]:
-        found = {name: table.find(name) for name in self.input_names}
+        found = {name: at for name in self.input_names if (at := table.find(name)) is not None}
         # With inputs "a" and "A", one column must not stand in for both.
-        exact = set(self.columns).intersection(table.names)
-        absent = [
-            name
-            for name, position in found.items()
-            if position is None or table.names[position] in exact - {name}
-        ]
-        if absent:
+        others = {name for name, at in found.items() if name != table.names[at] in self.columns}
+        if absent := [name for name in self.input_names if name not in found or name in others]:
             raise TableError(
                 f"the model needs {listed(map(quoted, absent))}, but the columns are "
                 f"{table.listing()}. If those are not the names, give their row with --header-row."
             )
-        return [position for position in found.values() if position is not None]
+        return list(found.values())
 
     def _by_position(self, table: Table) -> list[int]:
         without_target = [name for name in self.columns if name != self.target.name]

@@ -103,6 +103,15 @@ def test_the_error_is_that_of_the_form_that_fits(delimiter):
         assert message in call("predict", "run", saved("new", content), status=2).stderr
 
 
+def test_a_run_that_did_not_split_at_spaces_goes_on():
+    train("".join(f"{i % 3} {i % 2} 4.5\t{i % 4}\n" for i in range(12)), "--delimiter", "tab")
+    record = json.loads(Path("run/run.json").read_text())
+    del record["options"]["delimiter"]  # as version 1 found the tab unaided
+    Path("run/run.json").write_text(json.dumps(record | {"version": 1}))
+    assert len(call("predict", "run", "old").stdout.splitlines()) == 13
+    call("train", "old", "--out", "run", "--resume", "--iterations", 2)
+
+
 # Version 1 kept the apostrophes, and made categories of names, months and ########.
 @pytest.mark.parametrize("sample", ["command-line-1-text", "command-line-2"])
 def test_stored_run_predicts_as_it_did_and_goes_on(sample):

@@ -149,6 +149,10 @@ FORMS = {
     "month first": (dated("%m/%d/%y"), "month-first"),
     "dates with dots": (dated("%d.%m.%Y"), "day-first"),
     "month names": (dated("%d %b %Y"), ""),
+    "serial dates": (
+        text(changed(lambda cell: str((pd.Timestamp(cell) - pd.Timestamp("1899-12-30")).days), 3)),
+        "date, as a trend",
+    ),
     "dates with a zone": (dated("%Y-%m-%dT01:00:00+01:00"), ""),
     "xlsx": (lambda: workbook({"data": frame()}), ""),
     "xlsx with margins": (lambda: workbook({"data": frame()}, startrow=2, startcol=1), ""),
