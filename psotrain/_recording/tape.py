@@ -8,6 +8,7 @@ import copy
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from psotrain._base.modes import autocast_dtype
@@ -145,9 +146,19 @@ class Tape(LazyBackward):
                 return "it sets a tensor's .data"
             if leaks_matter and not call.outputs:
                 return f"it takes a value out of torch with {call.name}"
+            if leaks_matter and self._selects(call, reached):
+                return f"values decide the shape of its {call.name}"
         return (
             None if reached.intersection(outputs) else "its result does not come from torch calls"
         )
+
+    def _selects(self, call: Call, varying: set[int]) -> bool:
+        """Whether the result's length, which Python can read unseen, depends on `varying`."""
+        if call.name in ("__getitem__", "masked_select"):
+            masks = (slot for slot in call.inputs[1:] if slot in varying)
+            return any(self.values[slot].dtype == torch.bool for slot in masks)
+        is_search = call.name == "where" and len(call.args) + len(call.kwargs) == 1
+        return is_search or call.name in ("nonzero", "argwhere", "unique", "unique_consecutive")
 
     def changes(self, slots: Iterable[int]) -> bool:
         """Whether any of these tensors was changed in place, through whatever view."""

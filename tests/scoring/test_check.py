@@ -70,6 +70,7 @@ def _view(w):
         (lambda w, _: w.data.clamp_(0, 1) + 1, "changes its weights"),
         (lambda w, _: torch.zeros(3).add_(w), "overwrites"),
         (lambda w, _: w * w[0].item(), "out of torch"),
+        (lambda w, _: w * len(w[w > 0]), "decide the shape"),
     ],
 )
 def test_a_tape_says_why_it_cannot_be_trusted(code, reason):
