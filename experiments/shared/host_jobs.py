@@ -67,7 +67,9 @@ def tell(*words: object) -> None:
     sys.stdin.readline()
 
 
-def run(job: str, marks: Path, kills: list[str], **limits: Any) -> tuple[Result, int]:
+def run(
+    job: str, marks: Path, kills: list[str], resumes: bool, **limits: Any
+) -> tuple[Result, int]:
     """The result on Ray, and how many hosts scored. Kills begin once all of them have."""
     driver = socket.gethostname(), os.getpid()
 
@@ -79,6 +81,8 @@ def run(job: str, marks: Path, kills: list[str], **limits: Any) -> tuple[Result,
         return len({path.name.split()[0] for path in marks.iterdir()})
 
     def between_iterations(result: Result) -> None:
+        if resumes and result.iterations == 1:
+            sys.exit("the run began anew, and did not go on from its checkpoint")
         if hosts() < HOSTS:
             time.sleep(2)
         elif kills and result.iterations % 4 == 0:
@@ -99,7 +103,7 @@ def main(job: str, folder: str, mode: str) -> None:
     limits: dict[str, Any] = {}
     if mode in ("driver", "resume"):
         limits = {"checkpoint": f"{folder}/{job}.ckpt", "checkpoint_interval": 0, "resume": True}
-    result, hosts = run(job, Path(folder) / "marks", kills, **limits)
+    result, hosts = run(job, Path(folder) / "marks", kills, mode == "resume", **limits)
     if kills:
         sys.exit(f"the run ended before these kills: {kills}")
     local = seeded(job, lambda: None, {})

@@ -60,7 +60,7 @@ class Pool:
     growing, or after it has lost a machine.
     """
 
-    def __init__(self, scorer: Any, workers: int | None, crew: type[Crew] = RayCrew) -> None:
+    def __init__(self, scorer: Any, workers: int | None, crew: type[Crew]) -> None:
         self._crew = crew()
         frozen = freeze(scorer, self._crew.pickler)
         self.size = self._crew.open(workers)

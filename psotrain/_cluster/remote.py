@@ -36,9 +36,7 @@ class _ModelWorker:
 class RemoteModelScorer:
     """Scores as the local `scorer` would. The model is sent once, and so is each table."""
 
-    def __init__(self, scorer: ModelScorer, settings: Settings | int | None) -> None:
-        if not isinstance(settings, Settings):
-            settings = Settings(backend="ray", workers=settings)
+    def __init__(self, scorer: ModelScorer, settings: Settings) -> None:
         self._local, self.designs = scorer, scorer.designs
         self.pool, self._sent = open_pool(_ModelWorker(scorer), settings), self._fixed_state()
         self._table: Batch | None = None
