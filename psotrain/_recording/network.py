@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -14,6 +14,9 @@ from psotrain._base.trees import copied, map_leaves, tensors_in
 from psotrain._base.weights import Weights
 from psotrain._data.batch import Batch
 from psotrain._recording.backward import LazyBackward
+from psotrain._recording.graph import numbers_made
+from psotrain._recording.open_tape import OpenTape
+from psotrain._recording.opened import OPENED
 from psotrain._recording.statistics import Statistics, Values
 from psotrain._recording.tape import Slot, Tape
 
@@ -153,6 +156,16 @@ class Network:
                 output = self.forward(inputs)
             self.differentiates |= bool(tape.backwards)
             return then(Recording(tape, output, weights, given, fixed, before.was_left()), target)
+
+    def numbers_made(self, batch: Batch) -> int | None:
+        """By a forward pass; None if the model does not take the batch just as it is."""
+        tape = OpenTape(self.weights.parameters, OPENED)
+        with suppress(Exception), self.weights.borrowed(), self.evaluating():
+            inputs = self.private(batch).inputs
+            with tape:
+                self.forward(inputs)
+            return numbers_made(tape)
+        return None
 
     def with_usable_inputs(self, batch: Batch) -> Batch:
         """Whole numbers become floats if only floats will do; embeddings keep their integers."""

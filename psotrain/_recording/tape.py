@@ -38,7 +38,7 @@ _RANDOM = frozenset(
 CHANGED_VIEW = "changed_view"
 
 
-def _memory(tensor: Tensor) -> int:
+def memory_of(tensor: Tensor) -> int:
     """The same for all views of a tensor."""
     try:
         return tensor.untyped_storage().data_ptr() or id(tensor)
@@ -68,7 +68,7 @@ class Tape(LazyBackward):
         """The slot of the tensor's latest value."""
         seen = self._slots.get(id(tensor), -1)
         known = self._new_slot(tensor) if seen < 0 else seen
-        write = self._writes.get(_memory(tensor)) if self._writes else None
+        write = self._writes.get(memory_of(tensor)) if self._writes else None
         if write is None or write[1] <= seen:
             return known
         inputs, changed = [known, write[1]], self._new_slot(tensor)
@@ -106,7 +106,7 @@ class Tape(LazyBackward):
         draws = draws if draws is not None and draws.was_left() else None
         self.calls.append(call := Call(function, name, *slotted, inputs, outputs, draws))
         for slot in call.written if outputs else ():
-            self._writes[_memory(self.values[slot])] = len(self.calls) - 1, outputs[0]
+            self._writes[memory_of(self.values[slot])] = len(self.calls) - 1, outputs[0]
         if inputs and not self.autocast:
             self.autocast = autocast_dtype(self.values[inputs[0]].device) is not None
         return result
@@ -162,7 +162,7 @@ class Tape(LazyBackward):
 
     def changes(self, slots: Iterable[int]) -> bool:
         """Whether any of these tensors was changed in place, through whatever view."""
-        return bool(self._writes) and any(_memory(self.values[s]) in self._writes for s in slots)
+        return bool(self._writes) and any(memory_of(self.values[s]) in self._writes for s in slots)
 
     def overwritten(self, program: Program) -> bool:
         """Whether a constant of `program` was changed in place after the program read it."""
@@ -170,7 +170,7 @@ class Tape(LazyBackward):
             return False
         places = {id(call): place for place, call in enumerate(self.calls)}
         return any(
-            self._writes.get(_memory(program.constants[slot]), (-1, 0))[0] >= places[id(call)]
+            self._writes.get(memory_of(program.constants[slot]), (-1, 0))[0] >= places[id(call)]
             for call in program.calls
             for slot in call.inputs
             if slot in program.constants
@@ -192,10 +192,10 @@ class Tape(LazyBackward):
         """
         if obstacle := self.obstacle(weights, outputs, leaks_matter):
             return obstacle
-        program, own = self.program(weights, outputs), {_memory(self.values[s]) for s in weights}
+        program, own = self.program(weights, outputs), {memory_of(self.values[s]) for s in weights}
         if self.changes(weights):
             return "it changes its weights in place"
-        if not own.isdisjoint(map(_memory, program.constants.values())):
+        if not own.isdisjoint(map(memory_of, program.constants.values())):
             return "it keeps a view of its weights"
         if self.overwritten(program):
             return "it overwrites a tensor that it has used"

@@ -1,0 +1,220 @@
+"""The layers in a recording. A layer is a weight with all the calls that multiply by it.
+
+Whatever the call, it comes to `outputs = inputs @ matrix.T` with a row for each of its positions:
+a row of the batch, a time step of that row, or a patch of its image.
+"""
+
+import string
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from psotrain._base.places import Places
+from psotrain._recording.graph import CONVOLUTIONS, Graph, kind
+from psotrain._recording.tape import Call, Slot
+from psotrain._recording.weight_views import PRODUCTS, View, weight_views
+
+
+@dataclass(frozen=True)
+class Use:
+    """One call of a layer, as an einsum: each axis of each tensor has a letter."""
+
+    at: int
+    inputs: int
+    weight: int
+    bias: int | None
+    output: int
+    #: The axes of the inputs, the weight and the output.
+    axes: tuple[str, str, str]
+
+    def _letters(self) -> tuple[str, str, str]:
+        """Those of the positions, the units and the fan-in."""
+        inputs, weight, output = self.axes
+        return (
+            "".join(letter for letter in output if letter in inputs),
+            "".join(letter for letter in weight if letter in output),
+            "".join(letter for letter in weight if letter in inputs),
+        )
+
+    def unit_axes(self) -> list[int]:
+        return [self.axes[2].index(letter) for letter in self._letters()[1]]
+
+    def matrix(self, graph: Graph, weight: Tensor) -> Tensor:
+        """Something of the weight's shape as (units, fan-in)."""
+        return _as_matrix(weight, self.axes[1], *self._letters()[1:])
+
+    def design(self, graph: Graph, most: int | None = None) -> Tensor:
+        """The inputs as (positions, fan-in); with `most`, about so many positions or all."""
+        positions, _, fan_in = self._letters()
+        rows = _as_matrix(graph.values[self.inputs], self.axes[0], positions, fan_in)
+        return rows if most is None else rows[:: max(1, len(rows) // most) | 1]
+
+    def by_position(self, outputs: Tensor) -> Tensor:
+        """Something of the output's shape as (positions, units)."""
+        return _as_matrix(outputs, self.axes[2], *self._letters()[:2])
+
+    def fit(self, graph: Graph, outputs: Tensor) -> Tensor:
+        """`outputs.T @ inputs`, (units, fan-in), for `outputs` (positions, units)."""
+        return outputs.T @ self.design(graph).to(outputs.dtype)
+
+
+def _as_matrix(tensor: Tensor, axes: str, down: str, across: str) -> Tensor:
+    if axes != down + across:
+        tensor = tensor.permute([axes.index(letter) for letter in down + across])
+    return tensor.reshape(tensor.shape[: len(down)].numel(), -1)
+
+
+class Lookup(Use):
+    """An embedding: each position's inputs are 0 but for one 1."""
+
+    def design(self, graph: Graph, most: int | None = None) -> Tensor:
+        """The share of the positions that use each entry, (fan-in,)."""
+        entries, table = graph.values[self.inputs].flatten(), graph.values[self.weight]
+        return entries.bincount(minlength=len(table)).to(table.dtype) / len(entries)
+
+    def _letters(self) -> tuple[str, str, str]:
+        return self.axes[0], self.axes[1][1], self.axes[1][0]
+
+    def fit(self, graph: Graph, outputs: Tensor) -> Tensor:
+        table = outputs.new_zeros(graph.values[self.weight].shape)
+        return table.index_add_(0, graph.values[self.inputs].flatten(), outputs).T
+
+
+class Convolution(Use):
+    """Its inputs are patches. Those of all its groups count as positions of one design."""
+
+    def _groups(self, graph: Graph) -> int:
+        return graph.calls[self.at].argument(6, "groups", 1)
+
+    def matrix(self, graph: Graph, weight: Tensor) -> Tensor:
+        if "transpose" in graph.calls[self.at].name:
+            weight = weight.unflatten(0, (self._groups(graph), -1)).transpose(1, 2).flatten(0, 1)
+        return weight.flatten(1)
+
+    def _patches(self, graph: Graph, most: int | None) -> Tensor:
+        """(rows, groups, fan-in, places), by a kernel for each tap that copies that tap."""
+        call, images = graph.calls[self.at], graph.values[self.inputs]
+        if most is not None:
+            images = images[: max(8, most // graph.values[self.output].shape[2:].numel())]
+        taps = graph.values[self.weight].shape[2:]
+        copies = torch.eye(taps.numel(), dtype=images.dtype, device=images.device)
+        copies = copies.view(-1, *taps).unsqueeze(0 if "transpose" in call.name else 1)
+        options = [1 if place == 6 else each for place, each in enumerate(call.args)][3:]
+        named = {k: v for k, v in call.kwargs.items() if k not in ("weight", "bias", "groups")}
+        made = call.function(images.flatten(0, 1).unsqueeze(1), copies, None, *options, **named)
+        return made.reshape(len(images), self._groups(graph), -1, made.shape[2:].numel())
+
+    def design(self, graph: Graph, most: int | None = None) -> Tensor:
+        return self._patches(graph, most).mT.flatten(0, 2)
+
+    def fit(self, graph: Graph, outputs: Tensor) -> Tensor:
+        patches = self._patches(graph, None).to(outputs.dtype)
+        rows, groups, _, places = patches.shape
+        by_group = outputs.view(rows, places, groups, -1).permute(0, 2, 3, 1)
+        return (by_group @ patches.mT).sum(0).flatten(0, 1)
+
+
+@dataclass
+class Layer:
+    #: The matrix, with the bias as a last column if that is trained too.
+    places: Places
+    #: The slots of its parameters.
+    owners: frozenset[int]
+    biased: bool
+    #: Whether the calls take a function of the weights, such as their rounded values.
+    computed: bool
+    uses: list[Use] = field(default_factory=list)
+
+    def fit(self, graph: Graph, outputs: list[Tensor]) -> Tensor:
+        """The sum over all positions of `outputs` times the inputs, with a 1 for the bias."""
+        parts = [use.by_position(each) for use, each in zip(self.uses, outputs, strict=True)]
+        if len(parts) > 1 and all(type(use) is Use for use in self.uses):
+            parts, inputs = [torch.cat(parts)], torch.cat([use.design(graph) for use in self.uses])
+            matrix = parts[0].T @ inputs.to(parts[0].dtype)
+        else:
+            matrix, *more = (use.fit(graph, p) for use, p in zip(self.uses, parts, strict=True))
+            matrix = sum(more, matrix)
+        if not self.biased:
+            return matrix
+        return torch.cat([matrix, torch.stack([part.sum(0) for part in parts], 1).sum(1, True)], 1)
+
+    def design(self, graph: Graph, most: int) -> Tensor:
+        """A sample of the inputs, with a 1 for the bias; see also `Lookup.design`."""
+        parts = [use.design(graph, -(-most // len(self.uses))) for use in self.uses]
+        if isinstance(self.uses[0], Lookup):
+            return torch.stack(parts).mean(0)
+        return torch.nn.functional.pad(torch.cat(parts), (0, int(self.biased)), value=1.0)
+
+
+def find_layers(graph: Graph) -> list[Layer]:
+    views, layers = weight_views(graph), dict[Any, Layer]()
+    for at in graph.used:
+        use = _use(graph, at, views) if kind(graph.calls[at]) in PRODUCTS else None
+        if use is None:
+            continue
+        weight, bias = views[use.weight], None if use.bias is None else views[use.bias]
+        blocks = [use.matrix(graph, weight.index)] + ([bias.index[:, None]] if bias else [])
+        corners = [(block.shape, int(block[0, 0]), int(block[-1, 0])) for block in blocks]
+        if (key := (type(use), *corners)) not in layers:
+            owners = weight.owners | (bias.owners if bias else set())
+            layers[key] = Layer(Places(*blocks), owners, bias is not None, weight.computed)
+        layers[key].uses.append(use)
+    return list(layers.values())
+
+
+def _use(graph: Graph, at: int, views: dict[int, View]) -> Use | None:
+    call = graph.calls[at]
+    name, pair = kind(call), call.inputs[:2]
+    if len(pair) < 2 or (pair[0] in views) == (pair[1] in views):
+        return None
+    if pair[0] in views and name not in ("matmul", "mm", "einsum"):
+        return None
+    axes = _axes(call, *(graph.values[slot].ndim for slot in pair))
+    if axes is None or not graph.values[call.outputs[0]].numel():
+        return None
+    if pair[0] in views:
+        pair, axes = pair[::-1], (axes[1], axes[0], axes[2])
+    form = Lookup if name == "embedding" else Convolution if name in CONVOLUTIONS else Use
+    if form is Use and not _is_product(*axes):
+        return None
+    bias = call.argument(2, "bias") if name == "linear" or form is Convolution else None
+    slot = bias.index if isinstance(bias, Slot) else None
+    trained = slot in views and slot is not None and views[slot].index.ndim == 1
+    return form(at, pair[0], pair[1], slot if trained else None, call.outputs[0], axes)
+
+
+def _axes(call: Call, left: int, right: int) -> tuple[str, str, str] | None:
+    """The einsum of a call whose first two tensors have `left` and `right` axes."""
+    name, rest = kind(call), string.ascii_uppercase
+    if name == "embedding":
+        return None if call.argument(3, "max_norm") else (rest[:left], "io", rest[:left] + "o")
+    if name in CONVOLUTIONS:
+        places = rest[: left - 2]
+        return (f"ri{places}", "oi", f"ro{places}") if left == right else None
+    if name == "einsum":
+        return _equation(call.args[0], left, right) if len(call.inputs) == 2 else None
+    if name == "linear":
+        return (rest[: left - 1] + "i", "oi", rest[: left - 1] + "o") if right == 2 else None
+    if right <= 2 <= left:
+        lead, out = rest[: left - 1], "o" * (right - 1)
+        return lead + "i", "i" + out, lead + out
+    return ("oi", rest[: right - 2] + "ir", rest[: right - 2] + "or") if left == 2 < right else None
+
+
+def _equation(equation: Any, left: int, right: int) -> tuple[str, str, str] | None:
+    if not isinstance(equation, str) or "->" not in equation:
+        return None
+    first, second, output = equation.replace(" ", "").replace("->", ",").split(",")
+    dotted, count = (first, left) if "..." in first else (second, right)
+    dots = string.digits[: max(0, count - len(dotted) + 3)]
+    first, second, output = (each.replace("...", dots) for each in (first, second, output))
+    return (first, second, output) if (len(first), len(second)) == (left, right) else None
+
+
+def _is_product(*axes: str) -> bool:
+    """Whether each letter stands in just two of the three tensors, and once in each."""
+    letters = "".join(axes)
+    apart = all(len(set(each)) == len(each) for each in axes)
+    return apart and all(letters.count(letter) == 2 for letter in letters)
