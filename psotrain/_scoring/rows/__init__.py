@@ -1,0 +1,1 @@
+"""A loss for each row and particle, by replaying the calls after a layer with offsets."""

@@ -1,0 +1,117 @@
+"""Find by trial which axis holds the rows, and how far the effect of an offset reaches."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from psotrain._recording.graph import Graph
+from psotrain._scoring.rows.probe import Probe
+from psotrain._scoring.rows.route import Route
+from psotrain._scoring.rows.terms import Rows, Sum, readings
+
+#: What other rows may feel of an offset, as a share of what its own row does: rounding only.
+_LEAK = 1e-3
+_MOST_TRIALS = 8
+_TRIAL_SIZE = 0.5
+
+
+class Independence:
+    """Makes probes whose rows do not mix on their way to the terms of `sums`."""
+
+    def __init__(self, graph: Graph, sums: list[Sum]) -> None:
+        self._graph, self._sums = graph, sums
+        self._tried: list[Probe] = []
+
+    def probe(
+        self, sites: Sequence[int], route: Route, counts: Sequence[int], unit: float | None = None
+    ) -> Probe | None:
+        """The probe with the most rows, of those `counts` that fit; None if all would mix."""
+        graph, reached = self._graph, [each for each in self._sums if each.terms in route.ends]
+        if not reached or len({each.terms for each in reached}) < len(route.ends):
+            return None
+        unfelt, units = None, None if unit is None else [unit]
+        for rows, is_only in islice(self._candidates(sites, reached, counts), _MOST_TRIALS):
+            count = rows[sites[0]].number
+            if is_only and unit is None and (known := self._known(count, sites, route)):
+                return Probe(graph, rows, route, {each: known.sums[each] for each in reached})
+            guess = {each: readings(graph.values[each.terms].shape, count)[0] for each in reached}
+            probe = Probe(graph, rows, route, guess, units)
+            changes, halves = _in_halves(probe)
+            if not any(change.any() for change in changes):
+                # On a plateau nothing shows, and the first axis is the likeliest.
+                unfelt = probe if count == len(graph.values[sites[0]]) else unfelt
+            elif all(fits := [_reading(change, halves) for change in changes]):
+                found = dict(zip(reached, filter(None, fits), strict=True))
+                self._tried.append(Probe(graph, rows, route, found, units))
+                return self._tried[-1]
+        return unfelt
+
+    def _known(self, count: int, sites: Sequence[int], route: Route) -> Probe | None:
+        """A probe whose rows have already been through these sites and calls, and stayed apart."""
+        calls = {*route.calls, *(self._graph.maker[slot] for slot in sites)}
+        alike = (each for each in self._tried if each.rows == count)
+        return next((each for each in alike if calls.issubset(each.route.calls)), None)
+
+    def _candidates(
+        self, sites: Sequence[int], sums: list[Sum], counts: Sequence[int]
+    ) -> Iterator[tuple[dict[int, Rows], bool]]:
+        """Each with whether it is the only way to read so many rows."""
+        values = self._graph.values
+        for count in sorted({count for count in counts if count > 1}, reverse=True):
+            ways = [readings(values[slot].shape, count) for slot in sites]
+            if all(ways) and all(readings(values[each.terms].shape, count) for each in sums):
+                for way in range(len(ways[0])):
+                    chosen = (own[min(way, len(own) - 1)] for own in ways)
+                    sizes = values[sites[0]].shape
+                    plain = way == 0 and sizes[0] == count and count not in sizes[1:]
+                    yield dict(zip(sites, chosen, strict=True)), plain or len(ways[0]) == 1
+
+
+def _in_halves(probe: Probe) -> tuple[list[Tensor], Tensor]:
+    """Offsets for half the rows and then for the others: the changes, and the halves (2, rows)."""
+    half = torch.randperm(probe.rows, generator=torch.Generator().manual_seed(0), device="cpu") % 2
+    halves = torch.stack([half == 0, half == 1]).to(probe.like.device)
+    return _trial(probe, halves[:, :, None]), halves
+
+
+def _trial(probe: Probe, chosen: Tensor) -> list[Tensor]:
+    """How much each term changes, (n, ...), by large offsets where `chosen` (n, rows, width)."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(probe.rows, probe.width, generator=generator, device="cpu")
+    chosen = torch.cat([torch.zeros_like(chosen[:1]), chosen]).to(probe.like)
+    probe.measure()
+    # One at a time, or a black box could mix the rows of all trials alike, and so go unnoticed.
+    trials = chosen.expand(-1, -1, probe.width).split(1)
+    terms = map(
+        torch.cat, zip(*(probe.terms(t, noise.to(t), _TRIAL_SIZE) for t in trials), strict=True)
+    )
+    return [(each[1:] - each[0]).nan_to_num(0.0, 0.0, 0.0).abs() for each in terms]
+
+
+def _reading(change: Tensor, halves: Tensor) -> Rows | None:
+    for rows in readings(change.shape[1:], halves.shape[1]):
+        totals = rows.totals(change, 1)[..., 0]
+        if totals[~halves].sum() <= _LEAK * totals[halves].sum():
+            return rows
+    return None
+
+
+def by_step(probe: Probe, steps: int) -> Probe:
+    """If a row is a sequence with a loss at each step, let each step answer for those near it.
+
+    A distant step's loss is mostly noise from other offsets, so it counts for less.
+    """
+    per_row = [rows.before * rows.after for rows in probe.sums.values()]
+    if steps < 3 or any(count % steps for count in (probe.width, *per_row)):
+        return probe
+    middle = torch.arange(probe.width) // (probe.width // steps) == steps // 2
+    work = zip(_trial(probe, middle.expand(1, probe.rows, -1)), probe.sums.values(), strict=True)
+    felt = torch.stack([rows.totals(change, steps).sum((0, 1)) for change, rows in work]).sum(0)
+    if abs(int(felt.argmax()) - steps // 2) > 1 or not felt.any():
+        return probe
+    credit = 1 / (1.0 + (torch.arange(steps)[:, None] - torch.arange(steps)).abs())
+    if felt[: steps // 2].sum() <= _LEAK * felt.sum():
+        credit = credit.tril()
+    return Probe(probe.graph, probe.sites, probe.route, probe.sums, credit=credit)

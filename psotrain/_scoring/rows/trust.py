@@ -1,0 +1,88 @@
+"""Plan a recording only if it can stand for the user's code, and check that it does."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from psotrain._base.offsets import Offsets
+from psotrain._base.weights import Weights
+from psotrain._recording.graph import Graph
+from psotrain._recording.open_tape import OpenTape
+from psotrain._recording.tape import CHANGED_VIEW
+from psotrain._scoring import check
+from psotrain._scoring.check import CannotBatch
+from psotrain._scoring.rows.plan import Plan
+from psotrain._scoring.rows.route import Route
+from psotrain._scoring.rows.survey import Survey
+
+_UNFOLLOWED = {
+    CHANGED_VIEW: "it changes a view in place",
+    "autograd": "it takes derivatives",
+    "set_data": "it sets a tensor's .data",
+}
+
+
+class Objective(NamedTuple):
+    """The user's code on one batch."""
+
+    weights: Weights
+    #: Sets the code up to run at a position, and leaves no trace afterwards.
+    at: Callable[[Tensor], AbstractContextManager[Any]]
+    #: Runs it on a tape, and returns its loss.
+    run: Callable[[OpenTape], Any]
+    plain: check.Losses
+
+
+def new_plan(tape: OpenTape, loss: int, weights: Weights) -> Plan:
+    if weights.aliased:
+        raise CannotBatch("distinct parameters share memory")
+    if tape.autocast:
+        raise CannotBatch("it runs under autocast")
+    if tape.changes(tape.sources):
+        raise CannotBatch("it changes its weights in place")
+    graph = Graph(tape, loss)
+    whole = Route(graph, graph.sources, range(len(graph.values)))
+    if loss not in whole.ends:
+        raise CannotBatch("its result does not come from torch calls")
+    for call in (graph.calls[at] for at in whole.calls):
+        if call.name in _UNFOLLOWED or (call.written and not call.in_place):
+            raise CannotBatch(_UNFOLLOWED.get(call.name, "it writes to a tensor with out="))
+    # At the model's own weights, a layer of zeros could hide what lies before it.
+    values, shaken = list(graph.values), check.probes(weights)[0]
+    for slot, value in zip(whole.ends, _replayed(whole, weights, shaken), strict=True):
+        if value.shape[1:] != values[slot].shape:
+            raise CannotBatch("the shapes in it depend on the weights")
+        values[slot] = value[0]
+    graph.load(graph.calls, values)
+    firsts = [min(weights.offsets[each], weights.count - 1) for each in weights.parameters]
+    return Plan(graph, weights.scale()[firsts].tolist())
+
+
+def _replayed(route: Route, weights: Weights, position: Tensor) -> list[Tensor]:
+    parts = weights.split(position[None])
+    return route(1, lambda slot, present: parts[slot], plain=True)
+
+
+def check_plan(plan: Plan, objective: Objective) -> None:
+    """Hold the recording against the model, and each quick rule against the recorded call."""
+    graph, weights, survey = plan.graph, objective.weights, Survey(plan, None)
+    whole = Route(graph, graph.sources, [graph.loss])
+
+    def fast(positions: Tensor) -> Tensor:
+        losses = [_replayed(whole, weights, position)[0].flatten() for position in positions]
+        return torch.cat(losses).to(weights.loss_dtype)
+
+    if fault := check.fault(fast, objective.plain, weights):
+        raise CannotBatch(fault)
+    seen: set[Any] = set()
+    for number, search in enumerate(plan.searches):
+        route = search.probe.route
+        if not seen.issuperset(route.rules.items()):
+            task = [(number, Offsets(2, search.rows, search.width, 0.3, 0), slice(None))]
+            quick, slow = survey.do(task)[0], survey.do(task, plain=True)[0]
+            if check.disagreement(quick, slow, weights.dtype):
+                route.distrust()
+            seen.update(route.rules.items())

@@ -1,0 +1,29 @@
+"""How large a search's offsets are. Its rows' reports decide."""
+
+from torch import Tensor
+
+#: As shares of the spread of what they are added to: for a smooth loss, and the most for steps.
+LEAST, MOST = 0.03, 0.3
+#: Of the flight that looks beyond a plateau.
+WIDE = 1.5
+#: A trial flies the same offsets again, smaller by this factor.
+TRIAL = 4.0
+_TRIAL_EVERY, _FIRST_TRIALS = 32, 4
+#: Smooth losses differ in proportion to the offsets, and sums of steps as their square root.
+_SMOOTH_FROM = TRIAL**0.75
+
+
+def is_trial(turn: int) -> bool:
+    return turn < _FIRST_TRIALS or turn % _TRIAL_EVERY == 0
+
+
+def resized(size: float, gains: Tensor, trial_gains: Tensor) -> float:
+    """Halve the size while the losses look smooth at it, and double it while they show steps."""
+    large, small = (float(each.std(0).norm()) for each in (gains, trial_gains))
+    smooth = large > _SMOOTH_FROM * small > 0
+    return max(LEAST, size / 2) if smooth else min(MOST, size * 2)
+
+
+def on_plateau(gains: Tensor) -> bool:
+    """Whether most rows' particles all have the same loss."""
+    return 2 * int(gains.any(0).sum()) < gains.shape[1]
