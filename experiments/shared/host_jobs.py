@@ -20,7 +20,7 @@ from torch.nn import functional as F
 from psotrain import PSOTrainer, Result, minimize
 from psotrain.control import train_policy
 
-SPLITS = ["units", "block"]
+SPLITS = ["rows", "units", "block"]
 HOSTS, ITERATIONS = 3, 40
 Mark = Callable[[], None]
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from psotrain._cluster.pool import Pool, Shared, open_pool
 from psotrain._data.batch import Batch, take_rows
 from psotrain._scoring.model import ModelScorer
+from psotrain._scoring.rows.survey import Task
 from psotrain._scoring.side_effects import snapshot
 from psotrain._settings.swarm import Settings
 
@@ -48,6 +49,10 @@ class RemoteModelScorer:
         frozen = [parameter for parameter in model.parameters() if not parameter.requires_grad]
         return [snapshot(tensor) for tensor in (*frozen, *model.buffers())]
 
+    def resend(self) -> None:
+        """Have the next `load` send the scorer again."""
+        self._sent = None
+
     def load(self, table: Batch, rows: Tensor | None, seed: int) -> None:
         if (state := self._fixed_state()) != self._sent:
             self.pool.resend(_ModelWorker(self._local))
@@ -67,6 +72,12 @@ class RemoteModelScorer:
     def score(self, positions: Tensor) -> Tensor:
         shares = [positions[part] for part in self.pool.slices(len(positions))]
         return torch.cat(self.map("score", [(share,) for share in shares if len(share)]))
+
+    def do_tasks(self, context: Tensor, tasks: list[Task]) -> list[Tensor]:
+        """Each worker records the batch itself, and draws its own offsets."""
+        count = min(self.pool.size, len(tasks))
+        answers = self.map("do_tasks", [(tasks[first::count],) for first in range(count)], context)
+        return [answers[place % count][place // count] for place in range(len(tasks))]
 
     def score_parts(self, context: Tensor, candidates: list[Tensor]) -> list[Tensor]:
         """Each worker takes a share of every layer's units."""

@@ -43,7 +43,7 @@ class Table:
 
     def __init__(self, data: Batch, names: tuple[str, str] = ("X", "y")) -> None:
         self.data, self.rows = data, count_rows(data, names)
-        self.batch_size = self.rows
+        self.batch_size, self.pass_rows = self.rows, _PASS_ROWS
         self._shuffled: tuple[tuple[int, int], Tensor] | None = None
 
     @property
@@ -74,7 +74,7 @@ class Table:
         return Draw(take_rows(self.data, rows), self.data, rows)
 
     def everything(self, order: dict[str, Any]) -> Iterator[Batch]:
-        size = max(self.batch_size, _PASS_ROWS)
+        size = max(self.batch_size, self.pass_rows)
         if size >= self.rows:
             return iter([self.data])
         # Even parts, since a model that ends in `squeeze` would stumble over a lone row.
@@ -82,7 +82,7 @@ class Table:
 
     def for_statistics(self, order: dict[str, Any]) -> Iterator[Batch]:
         """Batches that stand for all rows, even if those are sorted."""
-        size = max(self.batch_size, _PASS_ROWS)
+        size = max(self.batch_size, self.pass_rows)
         if size >= self.rows:
             return iter([self.data])
         rows = np.random.default_rng(0).choice(self.rows, size, replace=False)

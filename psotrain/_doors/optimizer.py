@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from psotrain._base import checks
 from psotrain._base.modes import ORDINARY, Modes
 from psotrain._base.weights import Weights
+from psotrain._cluster.pool import wants_pool
 from psotrain._doors.pickling import PublicName
 from psotrain._run.groups import GroupSwarm
 from psotrain._scoring.closure import ClosureScorer, Experience
@@ -71,7 +72,7 @@ class PSO(torch.optim.Optimizer, PublicName):
 
     @property
     def scorer(self) -> Choice | None:
-        """How the last step scored, by `name` ("vmap" or "loop") and `reason`; else None."""
+        """The last step's scorer, if any: its `name` ("per row", "vmap", "loop") and `reason`."""
         return self._experience.choice
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -84,8 +85,10 @@ class PSO(torch.optim.Optimizer, PublicName):
 
     def _settings(self, group: dict[str, Any], index: int) -> Settings:
         given = check_settings({name: group.get(name) for name in Settings.keywords()})
-        if given.backend == "ray":
-            raise ValueError("a closure cannot be sent to Ray workers; use PSOTrainer for that")
+        if wants_pool(given):
+            raise ValueError(
+                "a closure cannot be sent to Ray or other workers; use PSOTrainer for that"
+            )
         first = self.param_groups[0] if self.param_groups else group
         if given.maximize != bool(first["maximize"]):
             raise ValueError("maximize must be the same in every group, as they share one loss")
@@ -108,18 +111,21 @@ class PSO(torch.optim.Optimizer, PublicName):
             return self._step(closure, modes)
 
     def _step(self, closure: Callable[[], Any], modes: Modes) -> Tensor:
-        everything, turns = self._all_weights(), []
+        everything, groups = self._all_weights(), []
         for index, (group, swarm) in enumerate(zip(self.param_groups, self._swarms, strict=True)):
             if any(parameter.requires_grad and parameter.numel() for parameter in group["params"]):
                 weights = Weights(group["params"]) if len(self._swarms) > 1 else everything
-                method = swarm.ready(weights, self._settings(group, index), everything.count)
-                turns.append((swarm, weights))
+                groups.append((swarm, weights, self._settings(group, index)))
+        if any(given.split == "rows" for _, _, given in groups):
+            closure = functools.partial(_mean_of_rows, closure)
         scorer = ClosureScorer(closure, everything, self._batched, self._experience, modes)
-        cost = float(method.to_cost(scorer.present_loss))
-        for swarm, weights in turns:
+        for swarm, weights, given in groups:
             weights.keep_rows(scorer.padding_rows)
-            score = functools.partial(_score_group, scorer, everything, weights)
-            cost = swarm.step(weights, score, cost)
+            method = swarm.ready(weights, given, everything.count, scorer)
+        cost = float(method.to_cost(scorer.present_loss))
+        for swarm, weights, _ in groups:
+            cost = swarm.step(weights, scorer, cost)
+        self._experience.choice = groups[0][0].rows.describe(self._experience.choice)
         return scorer.present_loss.new_tensor(-cost if self.param_groups[0]["maximize"] else cost)
 
     # The swarms stay out of `self.state`, whose tensors torch casts to the parameters' dtype.
@@ -146,14 +152,6 @@ class PSO(torch.optim.Optimizer, PublicName):
             self._experience = Experience()
 
 
-def _score_group(
-    scorer: ClosureScorer, everything: Weights, own: Weights, points: Tensor
-) -> Tensor:
-    """Score one group's points, with the other groups at their present weights."""
-    points = own.settled(points)
-    if own is everything:
-        return scorer.score(points)
-    positions = everything.read().repeat(len(points), 1)
-    first = everything.offsets[own.parameters[0]]
-    positions[:, first : first + own.count] = points
-    return scorer.score(positions)
+def _mean_of_rows(closure: Callable[[], Any]) -> Any:
+    value = closure()
+    return value.mean() if isinstance(value, Tensor) and value.ndim == 1 else value

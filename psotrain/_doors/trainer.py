@@ -115,9 +115,7 @@ class PSOTrainer(Rebuilt):
                 validation = open_validation(validation, training.weights, source, training.order)
             try:
                 training.fitting = True
-                search = FitSearch(
-                    training, source, batch_size, validation, bool(checked.callbacks)
-                )
+                search = FitSearch(training, source, batch_size, validation, checked)
                 return run(search, checked, started)[0]
             finally:
                 training.fitting = False

@@ -6,20 +6,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from psotrain._data.batch import take_rows
 from psotrain._data.convert import fingerprint
 from psotrain._data.sources import Draw, Source, Table
 from psotrain._recording.statistics import Values
 from psotrain._run.search import DefaultStop, Report
 from psotrain._run.training import Training
 from psotrain._scoring.check import is_due
+from psotrain._settings.limits import Limits
 from psotrain._swarm.methods import Method
 
 #: Rows in a batch when the user does not say: for a sub-swarm per unit, one block, and classic.
-_BATCH_ROWS = {"per unit": 512, "cooperative": 256, "classic": 4096}
+_BATCH_ROWS = {"units": 512, "block": 256, "classic": 4096}
+#: Per row, a batch has as many rows as make about so many numbers, judged from a few.
+_BATCH_NUMBERS, _FIRST_LOOK = 2**20, 16
+_LONG_EPOCH = 32
 #: Iterations between reviews of an answer that has not been scored on all the data.
 _REVIEW_EVERY = 5
 #: Iterations after which a run ends with another check of its scorer.
 _CHECK_AT_END_FROM = 32
+
+
+def _split(method: str | None, blocks: Any) -> str:
+    return "classic" if method == "classic" else "block" if blocks is None else "units"
 
 
 class Candidate(NamedTuple):
@@ -43,25 +52,23 @@ class FitSearch:
         source: Source,
         batch_size: int | None,
         validation: Source | None,
-        has_callbacks: bool = False,
+        limits: Limits,
     ) -> None:
         self._training, self._source, self._validation = training, source, validation
         self.validates = validation is not None
         self._counted = training.scorer.loss.count
         self.evaluations = np.zeros(1, dtype=np.int64)
-        if isinstance(source, Table):
-            source.batch_size = batch_size or _BATCH_ROWS["cooperative"]
+        self._batch_size, self._has_callbacks = batch_size, bool(limits.callbacks)
         training.look_afresh()
+        rows = batch_size or self._rows_that_fit() or _BATCH_ROWS["block"]
+        if isinstance(source, Table):
+            source.batch_size = rows
         training.load(Draw(source.sample(training.order)), None)
-        training.ready()
-        self.settings, self._has_callbacks = training.settings, has_callbacks
-        if isinstance(source, Table) and batch_size is None:
-            source.batch_size = _BATCH_ROWS["per unit" if training.per_unit else self.method.name]
-        self._key = fingerprint(source.sample(training.order)) if source.is_whole else None
-        # A pass over all the data should take a small share of the time.
-        self._every = max(_REVIEW_EVERY, source.batches)
-        patience = 100 if self.method.name == "classic" else 300
-        self.default_stop = DefaultStop(max(patience, 8 * self._every), 20_000)
+        # Positions are recorded to be plotted, and the rows' particles have none among weights.
+        training.ready(allows_rows=not limits.record_positions)
+        if not (batch_size or training.per_row):
+            rows = _BATCH_ROWS[_split(self.method.name, self.method.blocks)]
+        self._pace(rows)
         self._tally()
         self._dearest_review, self._advanced, self._began = 0, False, self.method.iteration
         self._start = Candidate(training.held, math.inf, math.inf if self.validates else None)
@@ -69,6 +76,33 @@ class FitSearch:
             self._start = self._review(self.method.snap(training.held))
             training.objective_moved(self._key, self._start.cost)
         self._kept = self._latest = self._start
+
+    def _rows_that_fit(self) -> int | None:
+        """The per-row method's batch: the more numbers the model makes of a row, the smaller."""
+        training, source = self._training, self._source
+        if not (isinstance(source, Table) and source.rows and training.may_go_per_row()):
+            return None
+        numbers = training.scorer.network.numbers_made(take_rows(source.data, slice(_FIRST_LOOK)))
+        if not numbers:
+            return None
+        rows = _BATCH_NUMBERS * min(_FIRST_LOOK, source.rows) // numbers
+        return min(_BATCH_ROWS["units"], max(1, rows // _FIRST_LOOK) * _FIRST_LOOK)
+
+    def _pace(self, rows: int) -> None:
+        """Set the size of a batch, and what follows from it."""
+        training, source = self._training, self._source
+        if isinstance(source, Table):
+            source.batch_size = rows
+        self.settings, self._rows = training.settings, rows
+        self._key = fingerprint(source.sample(training.order)) if source.is_whole else None
+        # A pass over all the data should take a small share of the time.
+        self._every = max(_REVIEW_EVERY, source.batches * (2 if training.per_row else 1))
+        patience = 300 if self.method.name == "cooperative" and not training.per_row else 100
+        self.default_stop = DefaultStop(max(patience, 8 * source.batches), 20_000)
+        if training.per_row and isinstance(source, Table):
+            source.pass_rows = min(source.pass_rows, max(256, 8 * rows))
+            if isinstance(self._validation, Table):
+                self._validation.batch_size = self._validation.pass_rows = source.pass_rows
 
     @property
     def method(self) -> Method:
@@ -145,8 +179,9 @@ class FitSearch:
             return self._report(True)
         known = self.method.name == "classic" and self._key is not None
         count = self.method.iteration
-        # Powers of two as well, so that a short run has a curve.
-        due = known or count % self._every == 0 or count.bit_count() == 1
+        # Powers of two as well, so that a short run has a curve, if that costs little.
+        early = count.bit_count() == 1 and not (training.per_row and self._every > _LONG_EPOCH)
+        due = known or count % self._every == 0 or early
         if due:
             position, cost = self.method.best()
             if not known or cost is None or training.scorer.draws_random:
@@ -190,6 +225,7 @@ class FitSearch:
         return {
             "training": self._training.state_dict(),
             "source": [self._source.identity(), self._source.batches],
+            "rows": self._rows,
             **{
                 name: [c.position.clone(), c.cost, c.validation_cost]
                 for name, c in candidates.items()
@@ -197,6 +233,10 @@ class FitSearch:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        saved = state.get("training", {})
+        usual = _BATCH_ROWS[_split(saved.get("method"), saved.get("blocks"))]
+        rows = self._batch_size or state.get("rows", usual)
+        self._pace(rows)
         if state.get("source") != [self._source.identity(), self._source.batches]:
             raise ValueError(
                 "the checkpoint is of a run on other data or with another batch_size; give this "
@@ -207,7 +247,7 @@ class FitSearch:
         training.load(Draw(self._source.sample(training.order)), None)
         training.ready()
         self._tally()
-        self.settings = training.settings
+        self._pace(rows)
         self._start, self._kept, self._latest = (
             Candidate(position.to(training.held), *costs)
             for position, *costs in (state[name] for name in ("start", "kept", "latest"))

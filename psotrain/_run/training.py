@@ -2,9 +2,10 @@
 
 import math
 import weakref
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,10 +18,12 @@ from psotrain._cluster.remote import RemoteModelScorer
 from psotrain._data.batch import Batch
 from psotrain._data.convert import count_rows, fingerprint, to_batch
 from psotrain._data.sources import Draw, new_order
+from psotrain._run.per_row import RowChoice, may_split_rows
 from psotrain._run.step import SAME_LOSS, offer
-from psotrain._scoring.check import is_due
+from psotrain._scoring.check import CannotBatch, is_due
 from psotrain._scoring.model import Choice, ModelScorer
 from psotrain._scoring.plain import join, rows_of
+from psotrain._scoring.rows.survey import Survey
 from psotrain._scoring.stock import Stock
 from psotrain._settings.swarm import Settings
 from psotrain._swarm.methods import (
@@ -31,6 +34,7 @@ from psotrain._swarm.methods import (
     method_state,
     restore_for_weights,
 )
+from psotrain._swarm.rows.method import RowSwarms
 
 #: The latest rows given to `step`, from which BatchNorm's statistics are measured.
 _RECENT_ROWS = 512
@@ -50,9 +54,13 @@ class Training:
 
     def _begin(self, scorer: ModelScorer) -> None:
         self.scorer, self.weights = scorer, scorer.weights
+        # With one of torch's own losses, one value a row is more often a slip than meant.
+        unreduced = getattr(scorer.arguments[1], "reduction", None) == "none"
+        scorer.loss.takes_rows = not unreduced or self.given.split == "rows"
         self.statistics = scorer.network.statistics
         self.trainable = _trainable(scorer.arguments[0])
         self.method: Method | None = None
+        self._rows = RowChoice()
         self.settings = self.given
         #: The weights last put in the model, and their cost on the data last trained on.
         self.held, self.held_cost = self.weights.read(), math.inf
@@ -66,8 +74,12 @@ class Training:
         return self.method is not None and self.method.blocks is not None
 
     @property
+    def per_row(self) -> bool:
+        return isinstance(self.method, RowSwarms)
+
+    @property
     def choice(self) -> Choice | None:
-        return self.scorer.choice(self.per_unit)
+        return self._rows.describe(None if self.per_row else self.scorer.choice(self.per_unit))
 
     def enter(self, trains: bool) -> AbstractContextManager[None]:
         """Catch up with what the user has changed. The swarm must then work within the result."""
@@ -105,11 +117,12 @@ class Training:
 
     def _resend(self) -> None:
         if self._remote is not None:
-            self._remote._sent = None  # Its next `load` sends the scorer again.
+            self._remote.resend()
 
     def look_afresh(self) -> None:
         self.scorer.forget()
         self._loaded, self._recent = None, []
+        self._rows.scorer = self.scorer.rows if self.per_row else None
 
     def load(self, draw: Draw, key: int | None) -> None:
         """Make `draw` the batch to score. `key` is its fingerprint, if it may come again."""
@@ -140,21 +153,38 @@ class Training:
         return (self._remote or self.scorer).score(positions)
 
     def score(self, positions: Tensor) -> Tensor:
-        return self.evaluate(self.weights.settled(positions))
+        score = self.scorer.plain if self.per_row else self.evaluate
+        return score(self.weights.settled(positions))
 
     def _goes_on(self) -> bool:
         """Whether there is a swarm, and the model still holds the weights that it left there."""
         return self.method is not None and torch.equal(self.weights.read(), self.held)
 
-    def ready(self) -> Method:
+    def may_go_per_row(self) -> bool:
+        return self.per_row if self._goes_on() else may_split_rows(self.given, self.weights.count)
+
+    def ready(self, allows_rows: bool = True) -> Method:
         """The method, built for the loaded batch; anew if the user has changed the weights."""
         if not self._goes_on():
             self.held, self.held_cost = self.weights.read(), math.inf
-            name = method_for_weights(self.given, self.weights.count)
-            # A sub-swarm per unit would call a loss that cannot be batched far too often.
-            split = name == "cooperative" and not self.scorer.loss.obstacle
-            self._build(name, self.given, self.held, self.scorer.unit_blocks() if split else None)
+            scorer, given, count = self.scorer, self.given, self.weights.count
+            self._rows, survey = RowChoice(), None
+            if allows_rows or given.split:
+                survey = self._rows.attempt(scorer.rows, scorer.objective, self.held, given, count)
+            if survey is None:
+                self._build_on_weights(method_for_weights(given, count), given, self.held)
+            else:
+                self._build("rows", given, self.held, None)
+        if isinstance(self.method, RowSwarms) and self.fitting:
+            # So that it can say what its first iteration will cost.
+            with suppress(CannotBatch):
+                self.method.deal(self.scorer.rows.attempt(self.scorer.objective(), self.held))
         return self._workable()
+
+    def _build_on_weights(self, name: str, given: Settings, start: Tensor) -> None:
+        # A sub-swarm per unit would call a loss that cannot be batched far too often.
+        split = name == "cooperative" and given.split != "block" and not self.scorer.loss.obstacle
+        self._build(name, given, start, self.scorer.unit_blocks() if split else None)
 
     def _build(
         self, name: str, given: Settings, start: Tensor, blocks: list[Tensor] | None
@@ -162,6 +192,7 @@ class Training:
         scale = self.weights.scale()
         self.method, self.settings = build_for_weights(name, given, start, scale, blocks)
         self._trained_on = None
+        self._rows.scorer = self.scorer.rows if self.per_row else None
 
     def _workable(self) -> Method:
         """Sub-swarms per unit give way to one block once the model is no chain to be trusted."""
@@ -190,16 +221,37 @@ class Training:
         """One iteration on the loaded batch. Returns whether that differs from the last one."""
         method = self._workable()
         changed = key is None or key != self._trained_on or self.scorer.draws_random
-        if method.blocks is None:
+        if isinstance(method, RowSwarms):
+            try:
+                method.iterate(self._survey, changed, progress)
+            except CannotBatch as reason:
+                self._rows.give_up(reason)
+                onward = replace(self.given, init_range=None)
+                self._build_on_weights(method.name, onward, method.best()[0][0, 0])
+                return True
+        elif method.blocks is None:
             method.iterate(lambda points: self.score(points[0]).unsqueeze(0), changed, progress)
         else:
             method.iterate(self._remote or self.scorer, changed, progress)
         self._trained_on = key
         return changed
 
+    @contextmanager
+    def _survey(self, context: Tensor) -> Iterator[Survey | None]:
+        scorer, remote = self.scorer, self._remote
+        with scorer.rows.at(scorer.objective(), context) as survey:
+            if survey is not None and remote is not None:
+                survey.helpers = remote.pool.size, partial(remote.do_tasks, context)
+            yield survey
+        scorer.loss.count += 1 if survey is None else survey.evaluations
+
     def recheck(self) -> bool:
         """Check the scorer near the swarm's answer. If it fails, no remembered cost holds."""
         assert self.method is not None
+        if self.per_row:
+            # No cost comes from the rows' scorer, so its next use is soon enough.
+            self.scorer.rows.doubted = True
+            return True
         if self.scorer.recheck(self.method.best()[0][0, 0]):
             return True
         self._trained_on = self._loaded = None
@@ -277,6 +329,7 @@ class Training:
         self.method, self.settings = restore_for_weights(
             state, self.given, position, self.weights.scale()
         )
+        self._rows.scorer = self.scorer.rows if self.per_row else None
         self.order, self._trained_on = dict(state["order"]), state["data"]
         self.weights.keep_rows([])
         self.publish(position, state["weights_cost"])

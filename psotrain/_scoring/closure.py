@@ -1,5 +1,6 @@
 """Score positions with an optimizer's closure."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -19,6 +20,7 @@ from psotrain._scoring.check import CannotBatch
 from psotrain._scoring.loss import as_scalar
 from psotrain._scoring.model import Choice
 from psotrain._scoring.replay import UNSEEN, Replay, coarsest, program_of
+from psotrain._scoring.rows.trust import Objective
 
 #: Calls that update running statistics, and the argument that says whether they do.
 _NORMS = {"batch_norm": "training", "instance_norm": "use_input_stats"}
@@ -69,12 +71,18 @@ class ClosureScorer:
         self.present_loss = as_scalar(value, weights, "the closure")
         self.padding_rows = padding_rows(self._tape)
         self._replay: Replay | None = None
+        # The per-row method needs no replay, so none is made or checked until it is wanted.
+        self._unreplayed: tuple[list[int], Any] | None = sources, value
+        self._refused = batched is False
         experience.steps += 1
-        if batched is False or experience.failure:
-            self._give_up(experience.failure or "batched=False")
+
+    def _prepare(self, sources: list[int], value: Any) -> None:
+        self._unreplayed = None
+        if self._refused or self._experience.failure:
+            self._give_up(self._experience.failure or "batched=False")
             return
         try:
-            self._replay = Replay(self._tape, sources, value, weights, trusted=self._forced)
+            self._replay = Replay(self._tape, sources, value, self._weights, trusted=self._forced)
         except CannotBatch as reason:
             self._give_up(str(reason))
         else:
@@ -138,8 +146,38 @@ class ClosureScorer:
             for tensor, value in kept:
                 tensor.data.copy_(value)
 
-    def score(self, positions: Tensor) -> Tensor:
-        """From positions (n, count) to their losses (n,)."""
+    def _whole(self, own: Weights, points: Tensor) -> Tensor:
+        """One group's points, with the other groups at their present weights."""
+        points = own.settled(points)
+        if own is self._weights:
+            return points
+        positions = self._weights.read().repeat(len(points), 1)
+        first = self._weights.offsets[own.parameters[0]]
+        positions[:, first : first + own.count] = points
+        return positions
+
+    def objective(self, own: Weights) -> Objective:
+        """The closure as a function of one group's weights, for the per-row method."""
+        if self._refused:
+            raise CannotBatch("batched=False")
+
+        @contextmanager
+        def at(point: Tensor) -> Iterator[None]:
+            position = self._whole(own, point[None])[0]
+            with self._without_a_trace() as there, there(position):
+                yield
+
+        return Objective(own, at, self._call, functools.partial(self.plain, own))
+
+    def plain(self, own: Weights, points: Tensor) -> Tensor:
+        """As `score`, by calling the closure for each point."""
+        return self._loop(self._whole(own, points))
+
+    def score(self, own: Weights, points: Tensor) -> Tensor:
+        """From one group's points (n, count) to their losses (n,)."""
+        positions = self._whole(own, points)
+        if self._unreplayed:
+            self._prepare(*self._unreplayed)
         if self._replay is not None:
             try:
                 losses = self._replay(positions)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -12,6 +13,7 @@ from psotrain._base.seeding import Bookmark, global_generators, seeded
 from psotrain._base.trees import copied, map_leaves, tensors_in
 from psotrain._base.weights import Weights
 from psotrain._recording.network import Recording
+from psotrain._recording.open_tape import OpenTape
 from psotrain._recording.tape import Tape, batched
 from psotrain._scoring.check import first_line
 from psotrain._scoring.fused_losses import Form, RowWeighted, recognise
@@ -28,6 +30,8 @@ _POINTWISE_FUNCTIONS = (
 )
 _DIFFERENCES = {"sub", "sub_", "subtract", "__rsub__", *(f.__name__ for f in _POINTWISE_FUNCTIONS)}
 
+KEEPS_STATE = "it keeps state between calls"
+
 
 def as_scalar(value: Any, like: Weights, source: str) -> Tensor:
     """What a loss or a closure returned, as a tensor of shape ()."""
@@ -40,7 +44,8 @@ def as_scalar(value: Any, like: Weights, source: str) -> Tensor:
     if value.numel() != 1:
         raise ValueError(
             f"{source} must return a scalar, of shape (); got shape {tuple(value.shape)}. "
-            "Use reduction='mean', or end with .mean()"
+            "Use reduction='mean', or end with .mean(). With split='rows', one value for each "
+            "row will do too"
         )
     return value.reshape(()).to(like.device, like.loss_dtype)
 
@@ -62,6 +67,8 @@ class Loss:
         self.draws_random, self.seed = False, 0
         #: Its value in the last `examine`.
         self.examined: Tensor | None = None
+        #: Whether it may return one value for each row, of which the mean is then taken.
+        self.takes_rows = True
         self._on_trial = False
 
     def __call__(self, output: Any, target: Any) -> Tensor:
@@ -72,7 +79,35 @@ class Loss:
         if self._on_trial and self.obstacle:
             return _stand_in(output, self._weights)
         with self._seeded() if self.draws_random else nullcontext():
-            return self._function(output, self._fitted(output, target))
+            return self._mean_of_rows(self._by_row(output, target), output, target)
+
+    def _by_row(self, output: Any, target: Any) -> Any:
+        value = self._function(output, self._fitted(output, target))
+        return (
+            torch.tensor(value)
+            if isinstance(value, np.ndarray | list) and np.ndim(value)
+            else value
+        )
+
+    def _has_rows(self, value: Any, output: Any, target: Any) -> bool:
+        if not (self.takes_rows and isinstance(value, Tensor) and 1 < value.numel() == len(value)):
+            return False
+        return any(each.shape[:1] == value.shape[:1] for each in tensors_in((output, target)))
+
+    def _mean_of_rows(self, value: Any, output: Any, target: Any) -> Any:
+        if not self._has_rows(value, output, target):
+            return value
+        return (value if value.is_floating_point() else value.float()).mean()
+
+    def on_open_tape(self, output: Any, target: Any, tape: OpenTape) -> Any:
+        """One that leaves torch, and returns a value for each row, is recorded as a black box."""
+        first = len(tape.calls)
+        with self._seeded() if self.draws_random else nullcontext(), tape:
+            value = self._by_row(output, target)
+        if self.obstacle and self._has_rows(value, output, target):
+            tape.box(first, self._by_row, (output, target), value)
+        with tape:
+            return self._mean_of_rows(value, output, target)
 
     def _seeded(self) -> AbstractContextManager[None]:
         """Every call draws the same numbers, whichever scorer makes it."""
@@ -117,7 +152,7 @@ class Loss:
         with self._seeded():
             draws = Bookmark(global_generators(self._weights.device))
             with whole:
-                value = self._function(output, target)
+                value = self._mean_of_rows(self._by_row(output, target), output, target)
             self.draws_random = draws.was_left()
         self.examined = as_scalar(value, self._weights, "loss_fn")
         result = [whole.slot(tensor) for tensor in tensors_in(value)]
@@ -133,7 +168,7 @@ class Loss:
             [*outputs, *kept.intersection([*made, *model.weights])], result
         )
         if snapshot(watched) != before:
-            self.obstacle = "it keeps state between calls"
+            self.obstacle = KEEPS_STATE
         plain = self.obstacle is None and not self.reads_weights
         plain = plain and (torch.is_tensor(target) or isinstance(self._function, RowWeighted))
         self.form = recognise(self._function, own, outputs + targets, result) if plain else None

@@ -1,16 +1,22 @@
 """Score a model on batches, by the fastest path that has been seen to give the plain losses."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from psotrain._data.batch import Batch
 from psotrain._recording.network import Network, Recording, padding_rows
+from psotrain._recording.open_tape import OpenTape
 from psotrain._recording.statistics import Values
 from psotrain._scoring import plain
-from psotrain._scoring.loss import Loss
+from psotrain._scoring.check import CannotBatch
+from psotrain._scoring.loss import KEEPS_STATE, Loss
 from psotrain._scoring.paths import Paths
+from psotrain._scoring.rows.scorer import RowScorer
+from psotrain._scoring.rows.survey import Task
+from psotrain._scoring.rows.trust import Objective
 
 
 class Choice(NamedTuple):
@@ -46,6 +52,7 @@ class ModelScorer:
     def forget(self) -> None:
         """Drop all that is known of the model and the loss, and what has failed before."""
         self.paths = Paths(self.network, self.loss)
+        self.rows = RowScorer(None if self._penalty is None else self._penalty.abs())
         self.draws_random = False
         self._wants_floats: bool | None = None
         self._form: list[str] | None = None
@@ -62,10 +69,11 @@ class ModelScorer:
         self._present = None
         if self._wants_floats is None:
             self._wants_floats = self.network.with_usable_inputs(batch) is not batch
+        self._batch = self._usable(batch)
         if self._examined:
-            self.paths.load(self._usable(batch))
+            self.paths.load(self._batch)
         else:
-            self._examine(self._usable(batch))
+            self._examine(self._batch)
 
     def _usable(self, batch: Batch) -> Batch:
         return self.network.as_floats(batch) if self._wants_floats else batch
@@ -132,6 +140,44 @@ class ModelScorer:
             usable = map(self._usable, batches)
             loss = plain.overall(self.network, self.loss, position, usable, self._row_size)
         return self._penalised(loss, position) if penalised else loss
+
+    def objective(self) -> Objective:
+        """The model and its loss on the loaded batch, for `rows`."""
+        network, loss, batch = self.network, self.loss, self._batch
+        if network.differentiates:
+            raise CannotBatch("it takes derivatives")
+        if loss.obstacle == KEEPS_STATE:
+            raise CannotBatch("the loss keeps state between calls")
+
+        @contextmanager
+        def at(position: Tensor) -> Iterator[None]:
+            with self.weights.borrowed(), network.evaluating():
+                self.weights.write(self.weights.settled(position))
+                yield
+
+        def run(tape: OpenTape) -> Any:
+            inputs, target = network.private(batch)
+            with tape:
+                output = network.forward(inputs)
+            return loss.on_open_tape(output, target, tape)
+
+        def uncounted(positions: Tensor) -> Tensor:
+            count, losses = loss.count, self.paths.plain(positions)
+            loss.count = count
+            return losses
+
+        return Objective(self.weights, at, run, uncounted)
+
+    def do_tasks(self, context: Tensor, tasks: list[Task]) -> list[Tensor]:
+        """A worker's share of a survey's flights."""
+        with self.rows.at(self.objective(), context) as survey:
+            if survey is None:
+                raise CannotBatch("its loss is not the same in a worker")
+            return survey.do(tasks)
+
+    def plain(self, positions: Tensor) -> Tensor:
+        """As `score`, by the model itself."""
+        return self._penalised(self.paths.plain(positions), positions)
 
     def unit_blocks(self) -> list[Tensor] | None:
         """For each trained layer of a chain, its units' places in a position; else None."""

@@ -32,7 +32,9 @@ class Paths:
         self._failed: dict[str, str] = {}
         self._chains: dict[str, Chain] = {}
         self._batch, self._dtype = Batch(None, None), network.weights.dtype
-        self._chain: Chain | None = None
+        self._found: Chain | None = None
+        # The per-row method uses no rung, so none is looked for or checked until it is wanted.
+        self._sought = self._whole_checked = True
         self._units_checked = False
         self._clear()
 
@@ -58,8 +60,16 @@ class Paths:
             loss.form = None
         self.load(batch, whole if self._is_joint else model)
         if is_new:
-            self._units_checked = False
+            self._units_checked = self._whole_checked = False
+
+    @property
+    def _chain(self) -> Chain | None:
+        if not self._sought:
+            self._found = None if self._barred("chain") else self._find_chain()
+            self._sought = True
+        if not self._whole_checked:
             self._check_whole(None)
+        return self._found
 
     @property
     def _is_joint(self) -> bool:
@@ -69,7 +79,7 @@ class Paths:
     def load(self, batch: Batch, recording: Recording | None = None) -> None:
         self._batch, self._recording = batch, recording
         self._clear()
-        self._chain = None if self._barred("chain") else self._find_chain()
+        self._sought = False
 
     def _find_chain(self) -> Chain | None:
         shapes = repr(map_leaves(_outline, self._batch.inputs))
@@ -125,9 +135,10 @@ class Paths:
             return self.plain(positions)
 
     def _fast(self) -> check.Losses | None:
-        if self._whole is None and self._chain is not None:
-            kind = DenseScorer if self._chain.is_dense else ConvolutionScorer
-            self._whole = kind(self._chain, self._loss, self._detached())
+        chain = self._chain
+        if self._whole is None and chain is not None:
+            kind = DenseScorer if chain.is_dense else ConvolutionScorer
+            self._whole = kind(chain, self._loss, self._detached())
         elif self._whole is None and not self._barred("vmap"):
             recording = self._recorded()
             try:
@@ -189,6 +200,7 @@ class Paths:
             self._refuse_unseen(positions[0])
             return (self._fast() or self.plain)(positions)
 
+        self._whole_checked = True
         with self._loss.on_trial():
             while (self._chain is not None or self._fast() is not None) and (
                 fault := self._fault(fast, self.plain, around)

@@ -10,10 +10,12 @@ from psotrain._settings.swarm import Settings, choose_method, resolve
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.cooperative import ONE_BLOCK, PER_UNIT, Cooperative
 from psotrain._swarm.random import Random
+from psotrain._swarm.rows.method import PER_ROW, RowSwarms
 from psotrain._swarm.space import Space
 
-Method = Classic | Cooperative
-STATE_VERSION = 1
+Method = Classic | Cooperative | RowSwarms
+#: Version 2 adds the per-row method. The others are still written as version 1.
+STATE_VERSION = 2
 #: The most weights for which method="auto" picks the classic method.
 CLASSIC_UP_TO = 100
 
@@ -30,13 +32,16 @@ def build_method(
 ) -> tuple[Method, Settings]:
     """The method and its resolved settings.
 
-    `like` gives the dtype and device. With `scale`, it is also the point to start around.
+    `name` is that of a method, or "rows" for the cooperative one with that split. `like` gives the
+    dtype and device. With `scale`, it is also the point to start around.
     """
     settings = resolve(given, defaults)
     random = Random(settings.seed, like.dtype, like.device)
     space = Space(settings, dimensions, random, None if scale is None else like, scale)
     if name == "classic":
         return Classic(settings, space, runs, random), settings
+    if name == "rows":
+        return RowSwarms(settings, space, random), settings
     return Cooperative(settings, space, runs, random, blocks), settings
 
 
@@ -60,14 +65,16 @@ def build_for_weights(
         # A small network can be caught in a local minimum. A large one only lacks time.
         defaults = replace(defaults, restart_after=max(10, count // 2))
     if name != "classic":
-        defaults = PER_UNIT if blocks else ONE_BLOCK
+        defaults = PER_ROW if name == "rows" else PER_UNIT if blocks else ONE_BLOCK
     return build_method(name, given, defaults, count, start, 1, scale, blocks)
 
 
 def method_state(method: Method | None) -> dict[str, Any]:
     if method is None:
-        return {"version": STATE_VERSION, "method": None}
-    header = {"version": STATE_VERSION, "method": method.name, "blocks": method.blocks}
+        return {"version": 1, "method": None}
+    header = {"version": 1, "method": method.name, "blocks": method.blocks}
+    if isinstance(method, RowSwarms):
+        header |= {"version": 2, "split": "rows"}
     start = None if method.start is None else method.start.clone()
     return header | {"start": start} | method.state_dict()
 
@@ -76,9 +83,9 @@ def check_state(state: Any, method: str, mark: str) -> None:
     """Refuse a state of another version or method, or that lacks its owner's key `mark`."""
     if not isinstance(state, dict) or not {"version", "method", mark} <= set(state):
         raise ValueError("this is not a state that psotrain saved for this kind of object")
-    if state["version"] != STATE_VERSION:
+    if state["version"] not in range(1, STATE_VERSION + 1):
         raise ValueError(
-            f"the state has version {state['version']}, and this psotrain reads version "
+            f"the state has version {state['version']}, and this psotrain reads up to version "
             f"{STATE_VERSION}; upgrade psotrain"
         )
     if state["method"] and method not in ("auto", state["method"]):
@@ -93,6 +100,8 @@ def restore_for_weights(
     blocks = state["blocks"] and [torch.as_tensor(b, device=start.device) for b in state["blocks"]]
     # Restarts scatter the swarm around the point where it first began.
     start = start if state["start"] is None else state["start"].to(start)
-    method, settings = build_for_weights(state["method"], given, start, scale, blocks)
+    method, settings = build_for_weights(
+        state.get("split", state["method"]), given, start, scale, blocks
+    )
     method.load_state_dict(state)
     return method, settings

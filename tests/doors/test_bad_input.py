@@ -52,7 +52,7 @@ def test_bad_calls_of_fit(arguments, options, message):
         ({"topology": "star"}, "topology must be one of"),
         ({"iterations": 5}, "limit of a run"),
         ({"method": "cooperative", "topology": "ring"}, "belongs to method='classic'"),
-        ({"workers": 2}, "needs backend='ray'"),
+        ({"workers": 0}, "workers must be a whole number"),
         ({"weight_decay": -1}, "weight_decay must be"),
     ],
 )

@@ -74,12 +74,14 @@ def test_any_module_trains_and_keeps_what_is_not_trained(name, method):
 
 def test_auto_picks_by_size_and_structure():
     chosen = []
-    for model in (mlp(4, 8, 3), mlp(4, 40, 3), mlp(4, 40, 3, activation=lambda: nn.Softmax(1))):
-        trainer = PSOTrainer(model, F.cross_entropy)
+    chain, other = mlp(4, 40, 3), mlp(4, 40, 3, activation=lambda: nn.Softmax(1))
+    for model, social in ((mlp(4, 8, 3), None), (other, None), (chain, 2.0), (other, 2.0)):
+        trainer = PSOTrainer(model, F.cross_entropy, social=social)
         trainer.step(X, y)
         chosen.append((trainer.method, trainer.scorer.name))
     assert chosen == [
         ("classic", "dense chain"),
+        ("cooperative", "per row"),
         ("cooperative", "per unit"),
         ("cooperative", "vmap"),
     ]
@@ -149,8 +151,9 @@ def test_a_second_fit_goes_on_with_the_same_swarm(name, method):
     once.fit(X, y, iterations=14, batch_size=16)
     for _ in range(2):
         twice.fit(X, y, iterations=7, batch_size=16)
-    a, b = (t.state_dict().get("swarm") or t.state_dict()["swarms"][0] for t in (once, twice))
-    assert torch.equal(a["position"], b["position"])
+    a, b = (t.state_dict() for t in (once, twice))
+    a, b = (state.get("swarm") or state.get("swarms", [state])[0] for state in (a, b))
+    assert torch.equal(a["velocity"], b["velocity"])
 
 
 def test_weights_changed_from_outside_start_a_new_swarm():

@@ -108,7 +108,8 @@ def test_a_broken_scorer_gives_way_and_the_run_ends_right(
 ):
     model = build(name)
     before = F.cross_entropy(model(X), y).item()
-    trainer = PSOTrainer(model, F.cross_entropy, method=method, particles=10, seed=0)
+    split = "units" if method == "cooperative" else None
+    trainer = PSOTrainer(model, F.cross_entropy, method=method, split=split, particles=10, seed=0)
     trainer.fit(X, y, iterations=after)
     sabotage(monkeypatch, scorer)
     calls = []
@@ -139,9 +140,11 @@ def test_a_scorer_that_breaks_between_steps_is_found(door, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_rounding_in_step_functions_is_no_fault(seed):
-    trainer = PSOTrainer(mlp(200, 200, 50, 3, activation=Sign, seed=seed), F.cross_entropy)
-    trainer.step(*blobs(512, 200, seed=seed))
-    assert str(trainer.scorer) == "per unit: the model is a chain of layers"
+    model = mlp(200, 200, 50, 3, activation=Sign, seed=seed)
+    for split, reason in (("units", "the model is a chain of layers"), ("rows", "steers 3 layers")):
+        trainer = PSOTrainer(model, F.cross_entropy, split=split)
+        trainer.step(*blobs(512, 200, seed=seed))
+        assert trainer.scorer.reason.endswith(reason)
 
 
 def test_a_noisy_loss_ranks_all_particles_on_one_draw():

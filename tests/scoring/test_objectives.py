@@ -220,11 +220,11 @@ def both_modes(model):
     return [loss_of(copy.deepcopy(model).train(mode), RAW) for mode in (False, True)]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("settings", [{"method": "classic"}, {"split": "block"}], ids=str)
 @pytest.mark.parametrize("batch_size", [None, 20])
-def test_batch_norm_gets_statistics_through_fits_and_a_resume(method, batch_size, tmp_path):
+def test_batch_norm_gets_statistics_through_fits_and_a_resume(settings, batch_size, tmp_path):
     def fit(model, trainer=None, **limits):
-        trainer = trainer or PSOTrainer(model, F.cross_entropy, method=method, seed=0)
+        trainer = trainer or PSOTrainer(model, F.cross_entropy, seed=0, **settings)
         result = trainer.fit(RAW, y, batch_size=batch_size, **limits)
         assert both_modes(model) == pytest.approx([result.loss] * 2, rel=1e-3)
         return trainer
