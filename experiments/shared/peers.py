@@ -1,7 +1,10 @@
 """Other trainers behind one interface: `step` on a batch, and `settle` the answer in the model."""
 
 import logging
+import math
+import warnings
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,17 +17,64 @@ LossFunction = Callable[[Tensor, Tensor], Tensor]
 class Stepper(NamedTuple):
     step: Callable[[Tensor, Tensor], object]
     settle: Callable[[], object] = lambda: None
+    #: Told what share of the time has been used.
+    pace: Callable[[float], object] = lambda share: None
 
 
-def adam(model: nn.Module, loss_fn: LossFunction, lr: float) -> Stepper:
-    optimizer = torch.optim.Adam(model.parameters(), lr=lr, fused=True)
+def adam(model: nn.Module, loss_fn: LossFunction, lr: float, cosine: bool = False) -> Stepper:
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimizer = torch.optim.Adam(trained, lr=lr, fused=True)
 
     def step(X: Tensor, y: Tensor) -> None:
         optimizer.zero_grad()
         loss_fn(model(X), y).backward()
         optimizer.step()
 
-    return Stepper(step)
+    def pace(share: float) -> None:
+        optimizer.param_groups[0]["lr"] = lr * (1 + math.cos(math.pi * share)) / 2
+
+    return Stepper(step, pace=pace) if cosine else Stepper(step)
+
+
+def cosine_adam(model: nn.Module, loss_fn: LossFunction, lr: float) -> Stepper:
+    return adam(model, loss_fn, lr, cosine=True)
+
+
+def polystep(
+    model: nn.Module, loss_fn: LossFunction, rank: int, dimensions: int, step: float
+) -> Stepper:
+    """With the cosine schedules of its MNIST example, over the time given.
+
+    `step` scales its radii, and `dimensions` caps its subspace unless it is 0.
+    """
+    from polystep import HybridSubspace, ParamLayout, PolyStepOptimizer
+
+    used = [0.0]
+
+    def falling(start: float, end: float) -> Any:
+        def at(iteration: int | None = None) -> float:
+            return end + (start - end) * (1 + math.cos(math.pi * used[0])) / 2
+
+        return SimpleNamespace(at=at)
+
+    with warnings.catch_warnings(action="ignore"):
+        subspace = HybridSubspace.from_layout(
+            ParamLayout.from_module(model), rank=rank, max_subspace_dim=dimensions or None
+        )
+        optimizer = PolyStepOptimizer(
+            model,
+            seed=torch.initial_seed(),
+            subspace=subspace,
+            solver="softmax",
+            epsilon=falling(10.0, 0.1),
+            step_radius=falling(5 * step, step),
+            probe_radius=falling(10 * step, 2 * step),
+            amortize_steps=3,
+        )
+    return Stepper(
+        lambda X, y: optimizer.step_batch(X, y, loss_fn=loss_fn),
+        pace=lambda share: used.__setitem__(0, share),
+    )
 
 
 def with_closure(optimizer: Any, model: nn.Module, loss_fn: LossFunction) -> Stepper:
@@ -59,7 +109,17 @@ def _population_loss(
         weights = {name: part.view(shape) for (name, shape), part in parts}
         return loss_fn(torch.func.functional_call(model, weights, (X,)), y)
 
-    return torch.vmap(one, in_dims=(0, None, None))
+    batched = [torch.vmap(one, in_dims=(0, None, None))]
+
+    def losses(vectors: Tensor, X: Tensor, y: Tensor) -> Tensor:
+        if batched:
+            try:
+                return batched[0](vectors, X, y)
+            except RuntimeError:  # As with an LSTM.
+                batched.clear()
+        return torch.stack([one(vector, X, y) for vector in vectors])
+
+    return losses
 
 
 def evox(

@@ -34,6 +34,34 @@ def swarm(model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, s
     return [*trail, (perf_counter() - start, result.position)]
 
 
+def default_swarm(
+    model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, seed: int
+) -> None:
+    PSOTrainer(model, loss_fn, seed=seed).fit(*data, max_time=seconds, progress=False)
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, data: Pair) -> float:
+    """In percent."""
+    answers = torch.cat([model.eval()(rows).argmax(1) for rows in data[0].split(2000)])
+    return 100 * float((answers == data[1]).double().mean())
+
+
+def trained(
+    build: Callable[[], nn.Module],
+    trainer: Callable[..., object],
+    loss_fn: LossFunction,
+    data: Pair,
+    seconds: float,
+    seed: int,
+) -> tuple[nn.Module, float]:
+    """A new model after `seconds` of training, and how long that took with all its set-up."""
+    torch.manual_seed(seed)
+    model, start = build(), perf_counter()
+    trainer(model, loss_fn, data, seconds, seed)
+    return model, perf_counter() - start
+
+
 class Peer(NamedTuple):
     """Another trainer: `build(model, loss_fn, *settings)`, fed shuffled batches of `rows`."""
 
@@ -55,6 +83,7 @@ class Peer(NamedTuple):
             for rows in torch.randperm(len(X)).split(self.rows)[: max(1, len(X) // self.rows)]:
                 stepper.step(X.index_select(0, rows), y.index_select(0, rows))
                 spent = perf_counter() - start
+                stepper.pace(min(1.0, spent / seconds))
                 if _is_due(trail, spent, seconds) or spent >= seconds:
                     stepper.settle()
                     trail.append((spent, parameters_to_vector(model.parameters()).detach()))
