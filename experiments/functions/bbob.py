@@ -20,7 +20,7 @@ from experiments.shared.functions import CONSTRICTION, Finished, contained
 from experiments.shared.report import print_table
 from psotrain import minimize
 
-DIMENSIONS, BUDGET, INSTANCES = 10, 20_000, range(1, 6)
+DIMENSIONS, BUDGET, INSTANCES = 10, 20_000, range(1, 4)
 BOUNDS = [(-5.0, 5.0)] * DIMENSIONS
 TARGETS = np.logspace(2, -8, 51)
 GROUPS = {
@@ -117,7 +117,7 @@ def row(name: str) -> list[str]:
 
 def main(word: str = "") -> None:
     rows = (row(name) for name in SOLVERS if word in name)
-    print_table(["", "all 24", *GROUPS], rows, "Targets reached, in percent ± standard error")
+    print_table(["solver", "all 24", *GROUPS], rows, "Targets reached, in percent ± standard error")
 
 
 if __name__ == "__main__":
