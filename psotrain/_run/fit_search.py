@@ -1,6 +1,7 @@
 """The search behind `fit`: batches, reviews on all the data, and the best weights kept."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ _LONG_EPOCH = 32
 _REVIEW_EVERY = 5
 #: Iterations after which a run ends with another check of its scorer.
 _CHECK_AT_END_FROM = 32
+
+
+def _holds_labels(table: Table) -> bool:
+    target = table.data.target
+    return table.rows > 0 and isinstance(target, Tensor) and not target.is_floating_point()
 
 
 def _split(method: str | None, blocks: Any) -> str:
@@ -99,6 +105,10 @@ class FitSearch:
         self._every = max(_REVIEW_EVERY, source.batches * (2 if training.per_row else 1))
         patience = 300 if self.method.name == "cooperative" and not training.per_row else 100
         self.default_stop = DefaultStop(max(patience, 8 * source.batches), 20_000)
+        if training.per_row and isinstance(source, Table) and _holds_labels(source):
+            # To gain less than one row's worth is only to learn the rows by heart.
+            floor = max(self.default_stop.gain_floor, 1 / source.rows)
+            self.default_stop = replace(self.default_stop, gain_floor=floor)
         if training.per_row and isinstance(source, Table):
             source.pass_rows = min(source.pass_rows, max(256, 8 * rows))
             if isinstance(self._validation, Table):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from psotrain._recording.graph import Graph, kind
+from psotrain._recording.one_call import one_call
 from psotrain._recording.opened import OPENED
 from psotrain._scoring.rows.route import Route
 
@@ -31,8 +32,17 @@ def _unreduced(function: Callable[..., Tensor], *args: Tensor, **options: Any) -
         return terms.sum() / len(terms) if reduction == "batchmean" else terms.sum()
     if function not in _BY_CLASS or args[1].is_floating_point():
         return terms.mean()
-    counted = args[1] != options.get("ignore_index", -100)
-    return terms.sum() / (counted if weight is None else weight[args[1] * counted] * counted).sum()
+    total = _counted(args[1], weight, options.get("ignore_index", -100))
+    return terms.mean() if total is None else terms.sum() / total
+
+
+@one_call
+def _counted(labels: Tensor, weight: Tensor | None, ignored: int) -> Tensor | None:
+    """What a mean over classes' weights and rows that count divides by; None if by all rows."""
+    counted = labels != ignored
+    if weight is None:
+        return None if counted.all() else counted.sum()
+    return (weight[labels * counted] * counted).sum()
 
 
 def _norm(

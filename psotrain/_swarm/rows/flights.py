@@ -18,6 +18,7 @@ from psotrain._swarm.update import move
 
 #: Where the loss has steps, what one flight finds counts this much beside the expectation.
 _TRUST_IN_STEPS = 0.3
+_WIDE_WEIGHT = 2.0
 
 
 @dataclass
@@ -89,11 +90,11 @@ class Flights:
     def _look_further(
         self, survey: Survey, stuck: dict[int, Flown], costs: dict[int, Tensor]
     ) -> None:
-        """Rows whose particles all tie fly wide, and heed those that then do better."""
+        """The same offsets fly wide, and count if they then beat their row's best."""
         wide = [(n, flown.offsets._replace(size=reach.WIDE)) for n, flown in stuck.items()]
         for (number, flown), far in zip(stuck.items(), self._costs(survey, wide), strict=True):
-            better = _gains(costs[number][:1], far).clamp_(min=0)
-            flown.gains.add_(better.mul_(~flown.gains.any(0)))
+            better = _gains(costs[number].amin(0, keepdim=True), far).clamp_(min=0)
+            flown.gains.add_(better, alpha=_WIDE_WEIGHT)
 
     def _moved(self, first: Flown, clock: Clock) -> Offsets:
         """The second flight: toward each particle's personal best, and its row's best."""

@@ -10,7 +10,8 @@ WIDE = 1.5
 TRIAL = 4.0
 _TRIAL_EVERY, _FIRST_TRIALS = 32, 4
 #: Smooth losses differ in proportion to the offsets, and sums of steps as their square root.
-_SMOOTH_FROM = TRIAL**0.75
+_SMOOTH_FROM, _STILL_FELT = TRIAL**0.75, 0.8
+_FEW_TIES = 0.1
 
 
 def is_trial(turn: int) -> bool:
@@ -20,10 +21,12 @@ def is_trial(turn: int) -> bool:
 def resized(size: float, gains: Tensor, trial_gains: Tensor) -> float:
     """Halve the size while the losses look smooth at it, and double it while they show steps."""
     large, small = (float(each.std(0).norm()) for each in (gains, trial_gains))
-    smooth = large > _SMOOTH_FROM * small > 0
+    # A few rows with large steps can sway those sums, but not the number of rows that tie.
+    felt, still_felt = (int(each.any(0).sum()) for each in (gains, trial_gains))
+    smooth = large > _SMOOTH_FROM * small > 0 and still_felt > _STILL_FELT * felt
     return max(LEAST, size / 2) if smooth else min(MOST, size * 2)
 
 
 def on_plateau(gains: Tensor) -> bool:
-    """Whether most rows' particles all have the same loss."""
-    return 2 * int(gains.any(0).sum()) < gains.shape[1]
+    """Whether, in more than a few rows, all particles have the same loss."""
+    return int(gains.any(0).sum()) < (1 - _FEW_TIES) * gains.shape[1]
