@@ -99,7 +99,7 @@ ARCHITECTURES = {
         ),
     ),
     "matmul": (
-        2,
+        3,
         lambda: Net(
             lambda s, x: (s.b @ (x @ s.a + s.c).tanh().T).T,
             a=parameter(4, 6),
@@ -130,6 +130,16 @@ ARCHITECTURES = {
     "grouped": (2, lambda: convolution(nn.Conv2d(4, 6, 2, groups=2), 4, 3, 3)),
     "transposed": (2, lambda: convolution(nn.ConvTranspose2d(4, 2, 3, 2, 1, 1, groups=2), 4, 2, 2)),
     "large image": (1, lambda: convolution(nn.Conv2d(1, 2, 2), 1, 6, 6)),
+    "positions": (
+        4,
+        lambda: Net(
+            lambda s, x: s.b((s.a(steps(x)) + s.c(torch.arange(5)) + s.d).tanh().flatten(1)),
+            a=nn.Linear(4, 3),
+            b=nn.Linear(15, 3),
+            c=nn.Embedding(5, 3),
+            d=parameter(1, 5, 3),
+        ),
+    ),
     "tied embedding": (3, _tied),
     "layer norm": (2, lambda: _norm(nn.LayerNorm(6))),
     "group norm": (2, lambda: _norm(nn.GroupNorm(2, 6))),

@@ -4,11 +4,9 @@ Name tasks to run only those. psotrain has its defaults. Every other trainer has
 did best under --tune, which holds out a sixth of the training rows and never sees the test rows.
 """
 
-import argparse
 import statistics
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +14,7 @@ from sklearn.metrics import r2_score
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from experiments.shared import datasets, peers
+from experiments.shared import arguments, datasets, peers
 from experiments.shared.datasets import Pair, Split
 from experiments.shared.memory import megabytes
 from experiments.shared.networks import Sign, convolutional, dense
@@ -112,11 +110,15 @@ def tune(task: Task, split: Split) -> Iterator[list[object]]:
             yield [name, place, peer, f"{curve(task, peer, split, TUNING_SEED)[-1][1]:.3f}"]
 
 
-def compare(task: Task, load: Callable[[int], Split], seeds: int, axes: Any) -> Iterator[list[str]]:
+def compare(
+    task: Task, load: Callable[[int], Split], options: Any, axes: Any
+) -> Iterator[list[str]]:
     trainers = {"psotrain": swarm} | {name: GRIDS[name][at] for name, at in task.peers.items()}
     digits = 3 if task.data == "friedman" else 1
     for name, trainer in trainers.items():
-        curves = [curve(task, trainer, load(seed), seed) for seed in range(seeds)]
+        seeds = options.seeds if trainer is swarm else options.peer_seeds
+        if not (curves := [curve(task, trainer, load(seed), seed) for seed in range(seeds)]):
+            continue
         colour = f"C{['psotrain', *GRIDS].index(name)}"
         for seed, points in enumerate(curves):
             axes.plot(*zip(*points, strict=True), colour, lw=1.2, label=None if seed else name)
@@ -131,26 +133,18 @@ def compare(task: Task, load: Callable[[int], Split], seeds: int, axes: Any) -> 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--fashion", type=Path, default=datasets.FASHION_FOLDER, metavar="FOLDER")
-    parser.add_argument("--tune", action="store_true")
-    options = parser.parse_args()
-    names = options.tasks or [name for name in TASKS if name != "deep"]
-    if unknown := set(names) - set(TASKS):
-        parser.error(f"unknown tasks {sorted(unknown)}; choose from {', '.join(TASKS)}")
+    options = arguments.parse(__doc__, TASKS, tune=True, but=["deep"])
     fashion = cache(partial(datasets.fashion, options.fashion))
     loaders = {"digits": datasets.digits, "friedman": datasets.friedman}
-    for name in names:
-        task = TASKS[name]
+    for name in options.tasks:
+        task = TASKS[name]._replace(seconds=options.seconds or TASKS[name].seconds)
         load, title = loaders.get(task.data, lambda _: fashion()), f"{task.title}, {task.seconds} s"
         if options.tune:
             rows = tune(task, load(TUNING_SEED).for_tuning())
             print_table(["trainer", "place", "setting", "held out"], rows, title)
             continue
         figure = new_figure(6, 4)
-        rows = compare(task, load, options.seeds, figure.subplots())
+        rows = compare(task, load, options, figure.subplots())
         print_table(["trainer", "mean", "each seed", "mean of peaks"], rows, title)
         save_figure(figure, f"accuracy_{name}")
         print(f"Peak memory so far, with the data: {megabytes():,.0f} MB\n")

@@ -27,9 +27,7 @@ from experiments.shared.report import print_table
 from experiments.shared.timed import Peer, accuracy, default_swarm, trained
 
 TUNING_SEED = 100
-RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
-#: PolyStep's rank, the cap on its subspace, and the scale of its radii.
-POLYSTEPS = ((8, 0, 1.0), (4, 512, 1.0), (4, 512, 0.3), (4, 512, 3.0))
+RATES = (0.001, 0.003, 0.01, 0.03)
 
 
 def lent(exact: Tensor, smooth: Tensor) -> Tensor:
@@ -74,7 +72,7 @@ class Task(NamedTuple):
     #: The network that Adam trains, and the rate that --tune chose for it.
     stand_in: Callable[[], nn.Module]
     rate: float
-    #: The place in `POLYSTEPS` that --tune chose.
+    #: The place in `peers.POLYSTEPS` that --tune chose.
     polystep: int = 1
     loss: peers.LossFunction = F.cross_entropy
     smooth_loss: peers.LossFunction = F.cross_entropy
@@ -144,12 +142,12 @@ def by_polystep(task: Task, split: Split, seed: int) -> nn.Module:
     def loss(output: Tensor, target: Tensor) -> Tensor:
         return torch.as_tensor(task.loss(output, target)).mean()
 
-    peer = Peer(peers.polystep, POLYSTEPS[task.polystep], 512)
+    peer = Peer(peers.polystep, peers.POLYSTEPS[task.polystep], 512)
     return trained(task.build, peer, loss, split.train, task.seconds, seed)[0]
 
 
-def compare(task: Task, load: Callable[[int], Split], seeds: int) -> Iterator[str]:
-    for train, count in ((by_swarm, seeds), (by_adam, seeds), (by_both, 1), (by_polystep, 1)):
+def compare(task: Task, load: Callable[[int], Split], seeds: int, peer_seeds: int) -> Iterator[str]:
+    for train, count in ((by_swarm, seeds), (by_adam, peer_seeds), (by_both, 1), (by_polystep, 1)):
         found = [figure(task, train(task, load(s), s), load(s)) for s in range(count)]
         each = ", ".join(f"{value:.1f}" for value in found)
         yield f"{statistics.mean(found):.2f} ({each})" if count > 1 else each
@@ -157,7 +155,7 @@ def compare(task: Task, load: Callable[[int], Split], seeds: int) -> Iterator[st
 
 def tune(task: Task, split: Split) -> Iterator[list[object]]:
     trials = [(by_adam, rate, task._replace(rate=rate)) for rate in RATES]
-    trials += [(by_polystep, n, task._replace(polystep=n)) for n in range(len(POLYSTEPS))]
+    trials += [(by_polystep, n, task._replace(polystep=n)) for n in range(len(peers.POLYSTEPS))]
     for train, setting, trial in trials:
         yield [
             train.__name__,
@@ -179,7 +177,12 @@ def main() -> None:
                 split = load(TUNING_SEED) if task.data else fashion().for_tuning()
                 yield from ([name, *row] for row in tune(task, split))
             else:
-                yield [name, task.seconds, task.workaround, *compare(task, load, options.seeds)]
+                yield [
+                    name,
+                    task.seconds,
+                    task.workaround,
+                    *compare(task, load, options.seeds, options.peer_seeds),
+                ]
 
     header = [
         "task",

@@ -14,6 +14,7 @@ def parse(
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(tasks))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--peer-seeds", type=int, default=3, help="for the other trainers")
     parser.add_argument("--seconds", type=float, help="in place of each task's own time")
     parser.add_argument("--fashion", type=Path, default=FASHION_FOLDER, metavar="FOLDER")
     if tune:

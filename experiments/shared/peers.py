@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
+#: Settings for `polystep` to choose from. The first is that of its MNIST example.
+POLYSTEPS = ((8, 0, 1.0), (4, 512, 3.0), (4, 512, 10.0), (2, 0, 3.0))
 
 
 class Stepper(NamedTuple):
@@ -71,10 +73,13 @@ def polystep(
             probe_radius=falling(10 * step, 2 * step),
             amortize_steps=3,
         )
-    return Stepper(
-        lambda X, y: optimizer.step_batch(X, y, loss_fn=loss_fn),
-        pace=lambda share: used.__setitem__(0, share),
-    )
+
+    def advance(X: Tensor, y: Tensor) -> None:
+        # It says at each step that it cannot batch a model.
+        with warnings.catch_warnings(action="ignore"):
+            optimizer.step_batch(X, y, loss_fn=loss_fn)
+
+    return Stepper(advance, pace=lambda share: used.__setitem__(0, share))
 
 
 def with_closure(optimizer: Any, model: nn.Module, loss_fn: LossFunction) -> Stepper:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from experiments.shared.datasets import Pair
-from experiments.shared.peers import LossFunction, Stepper
+from experiments.shared.peers import LossFunction, Stepper, cosine_adam
 from psotrain import PSOTrainer, Result
 
 _COPIES = 20
@@ -35,9 +35,9 @@ def swarm(model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, s
 
 
 def default_swarm(
-    model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, seed: int
+    model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, seed: int, **settings: Any
 ) -> None:
-    PSOTrainer(model, loss_fn, seed=seed).fit(*data, max_time=seconds, progress=False)
+    PSOTrainer(model, loss_fn, seed=seed, **settings).fit(*data, max_time=seconds, progress=False)
 
 
 @torch.no_grad()
@@ -89,3 +89,7 @@ class Peer(NamedTuple):
                     trail.append((spent, parameters_to_vector(model.parameters()).detach()))
                 if spent >= seconds:
                     return trail
+
+
+#: The yardstick on Fashion-MNIST.
+ADAM = Peer(cosine_adam, (0.003,), 128)

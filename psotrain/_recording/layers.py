@@ -38,9 +38,6 @@ class Use:
             "".join(letter for letter in weight if letter in inputs),
         )
 
-    def unit_axes(self) -> list[int]:
-        return [self.axes[2].index(letter) for letter in self._letters()[1]]
-
     def matrix(self, graph: Graph, weight: Tensor) -> Tensor:
         """Something of the weight's shape as (units, fan-in)."""
         return _as_matrix(weight, self.axes[1], *self._letters()[1:])
@@ -80,6 +77,19 @@ class Lookup(Use):
     def fit(self, graph: Graph, outputs: Tensor) -> Tensor:
         table = outputs.new_zeros(graph.values[self.weight].shape)
         return table.index_add_(0, graph.values[self.inputs].flatten(), outputs).T
+
+
+class Shift(Use):
+    """Weights that are added to every row, such as a table of positions. They have no inputs."""
+
+    def matrix(self, graph: Graph, weight: Tensor) -> Tensor:
+        return weight.reshape(1, -1)
+
+    def by_position(self, outputs: Tensor) -> Tensor:
+        return outputs
+
+    def fit(self, graph: Graph, outputs: Tensor) -> Tensor:
+        return self.matrix(graph, outputs.sum_to_size(graph.values[self.weight].shape))
 
 
 class Convolution(Use):
@@ -129,7 +139,10 @@ class Layer:
 
     def fit(self, graph: Graph, outputs: list[Tensor]) -> Tensor:
         """The sum over all positions of `outputs` times the inputs, with a 1 for the bias."""
-        parts = [use.by_position(each) for use, each in zip(self.uses, outputs, strict=True)]
+        parts = [
+            use.by_position(each.sum_to_size(graph.values[use.output].shape))
+            for use, each in zip(self.uses, outputs, strict=True)
+        ]
         if len(parts) > 1 and all(type(use) is Use for use in self.uses):
             parts, inputs = [torch.cat(parts)], torch.cat([use.design(graph) for use in self.uses])
             matrix = parts[0].T @ inputs.to(parts[0].dtype)
@@ -151,7 +164,7 @@ class Layer:
 def find_layers(graph: Graph) -> list[Layer]:
     views, layers = weight_views(graph), dict[Any, Layer]()
     for at in graph.used:
-        use = _use(graph, at, views) if kind(graph.calls[at]) in PRODUCTS else None
+        use = _use(graph, at, views) if kind(graph.calls[at]) in {*PRODUCTS, "add"} else None
         if use is None:
             continue
         weight, bias = views[use.weight], None if use.bias is None else views[use.bias]
@@ -169,6 +182,10 @@ def _use(graph: Graph, at: int, views: dict[int, View]) -> Use | None:
     name, pair = kind(call), call.inputs[:2]
     if len(pair) < 2 or (pair[0] in views) == (pair[1] in views):
         return None
+    if name == "add":
+        inputs, weight = pair[::-1] if pair[0] in views else pair
+        plain = len(call.args) == 2 and not (call.kwargs or views[weight].computed)
+        return Shift(at, inputs, weight, None, call.outputs[0], ("", "", "")) if plain else None
     if pair[0] in views and name not in ("matmul", "mm", "einsum"):
         return None
     axes = _axes(call, *(graph.values[slot].ndim for slot in pair))

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, filterfalse
 
 import torch
 
 from psotrain._base.places import Part, Places
 from psotrain._recording.graph import CALL_COST, NUMBER_COST, Graph, kind
-from psotrain._recording.layers import Layer, Lookup, find_layers
+from psotrain._recording.layers import Layer, Lookup, Shift, find_layers
 from psotrain._scoring.rows.independence import Independence, by_step
 from psotrain._scoring.rows.probe import Probe
 from psotrain._scoring.rows.route import Route
@@ -61,6 +61,7 @@ class Plan:
         #: Of those layers whose rows were seen to stay apart.
         self.row_counts: list[int] = []
         self.layers = [layer for layer in find_layers(graph) if self._rises(layer)]
+        self.products = sum(not _is_shift(layer) for layer in self.layers)
         fitted = self._of_outputs() if self.sums.are_added() else []
         by_row = [layer for search in fitted for layer, _ in search.fits]
         self.searches = [*self._asides(by_row), *self._of_weights(by_row), *fitted]
@@ -114,7 +115,8 @@ class Plan:
             if (probe := self._independence.probe(slots, route, counts)) is None:
                 continue
             self.row_counts.append(probe.rows)
-            probe = by_step(probe, probe.width // fits[0][0].places.shape[0])
+            if units := [each.places.shape[0] for each, _ in fits if not _is_shift(each)]:
+                probe = by_step(probe, probe.width // units[0])
             if probe.width <= _OUTPUTS_TO_WEIGHTS * sum(layer.places.size for layer, _ in fits):
                 searches.append(Search(probe, [self._part(layer) for layer, _ in fits], fits))
         return sorted(searches, key=lambda search: max(search.probe.sites))
@@ -125,6 +127,8 @@ class Plan:
         # Many units on few inputs, as in an adapter, would together move the output too far.
         scale = None if is_table else max(fan_in, units / 4) ** -0.5
         key = f"{type(layer.uses[0]).__name__} {places.first} {units}x{fan_in}"
+        if _is_shift(layer):
+            return Part(key, places, None, self._scales[min(layer.owners)])
         return Part(key, places, partial(layer.design, self.graph), scale)
 
     def _loose(self, slot: int) -> Part:
@@ -163,7 +167,7 @@ class Plan:
         """One for each remaining layer, and one for all loose parameters together."""
         graph, taken = self.graph, {slot for layer in by_row for slot in layer.owners}
         groups = []
-        for layer in self.layers:
+        for layer in filterfalse(_is_shift, self.layers):
             size = sum(graph.values[slot].numel() for slot in layer.owners)
             if taken.isdisjoint(layer.owners) and size == layer.places.size:
                 groups.append((sorted(layer.owners), [self._part(layer)]))
@@ -179,12 +183,18 @@ class Plan:
         ]
 
 
+def _is_shift(layer: Layer) -> bool:
+    return isinstance(layer.uses[0], Shift)
+
+
 def _site(graph: Graph, slot: int) -> int:
     """An output that is only added to something may as well take its offsets in the sum."""
     while len(graph.readers[slot]) == 1:
         call = graph.calls[graph.readers[slot][0]]
         plain = kind(call) == "add" and len(call.inputs) == len(call.args) == 2 and not call.kwargs
-        if not plain or graph.values[call.outputs[0]].shape != graph.values[slot].shape:
+        own, total = graph.values[slot].shape, graph.values[call.outputs[0]].shape if plain else ()
+        # What is the same for all rows finds its rows only in the sum.
+        if not plain or not (own == total or len(own) < len(total) or own[0] == 1):
             break
         slot = call.outputs[0]
     return slot

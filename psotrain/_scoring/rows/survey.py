@@ -20,7 +20,7 @@ class Survey:
         self._plan, self._decay, self._worths = plan, decay, plan.sums.worths()
         self.searches: Sequence[Search] = plan.searches
         self.cost = plan.cost
-        self.row_counts, self.layers = plan.row_counts, len(plan.layers)
+        self.row_counts, self.layers = plan.row_counts, plan.products
         self._measured: set[int] = set()
         #: How many times the batch has been scored.
         self.evaluations = 1

@@ -17,7 +17,7 @@ _BLOCK = 1024
 _SAMPLES, _POSITIONS, _NEWEST_SHARE = 4, 1024, 0.15
 #: A narrow layer is refitted at least so often; a wide one, whose refit is costly, ever less.
 _REFIT_EVERY, _NARROW = 40, 300
-_MEMORY = 0.99
+_MEMORY = 0.98
 
 
 class Pull:

@@ -11,7 +11,7 @@ from psotrain._base.offsets import COUNTS
 from psotrain._swarm.rows.survey import Search
 
 #: What the flights may cost, as a multiple of the rest of the iteration.
-_BUDGET = 1.5
+_BUDGET = 1.0
 #: Loose parameters matter less than a layer of as many dimensions.
 _LOOSE_SHARE = 0.25
 #: The search nearest the loss guides the others, and so has at least this many particles.

@@ -1,0 +1,71 @@
+"""Eight networks on Fashion-MNIST beside Adam with a cosine schedule, in equal time.
+
+Name networks to run only those; "loop" is `PSO` in a plain minibatch loop, and "flights" asks on
+held-out training rows whether a second flight pays.
+"""
+
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from torch import nn
+from torch.nn import functional as F
+
+from experiments.shared import arguments, datasets, peers
+from experiments.shared.architectures import NETWORKS
+from experiments.shared.datasets import Split
+from experiments.shared.memory import megabytes
+from experiments.shared.report import print_table
+from experiments.shared.timed import ADAM, Peer, accuracy, default_swarm, trained
+from psotrain import PSO
+
+
+def optimizer(model: nn.Module, loss_fn: peers.LossFunction, seed: int) -> peers.Stepper:
+    return peers.with_closure(PSO(model.parameters(), seed=seed), model, loss_fn)
+
+
+def in_a_loop(*arguments: object) -> None:
+    Peer(optimizer, arguments[-1:], 256)(*arguments)
+
+
+def figures(
+    name: str, trainer: Callable[..., object], split: Split, seconds: float, seeds: int
+) -> list[float]:
+    run = partial(trained, NETWORKS[name], trainer, F.cross_entropy, split.train, seconds)
+    return [accuracy(run(seed)[0], split.test) for seed in range(seeds)]
+
+
+def cell(found: list[float]) -> str:
+    return f"{statistics.mean(found):.2f} ({', '.join(f'{value:.1f}' for value in found)})"
+
+
+def main() -> None:
+    options = arguments.parse(__doc__, [*NETWORKS, "loop", "flights"])
+    split, seconds = datasets.fashion(options.fashion), options.seconds or 20
+    measure = partial(figures, split=split, seconds=seconds, seeds=options.seeds)
+    with_data = megabytes("VmRSS")
+
+    def rows() -> Iterator[list[str]]:
+        for name in (name for name in options.tasks if name in NETWORKS):
+            ours, beyond = measure(name, default_swarm), megabytes() - with_data
+            theirs = measure(name, ADAM, seeds=options.peer_seeds)
+            behind = statistics.mean(theirs) - statistics.mean(ours)
+            yield [name, cell(ours), cell(theirs), f"{behind:.2f}", f"{beyond:.0f}"]
+
+    header = ["network", "psotrain", "Adam", "behind", "peak MB so far, beyond the data"]
+    print_table(header, rows(), f"Test accuracy after {seconds:g} s")
+    if "loop" in options.tasks:
+        looped = ([name, cell(measure(name, in_a_loop))] for name in ("deep", "residual"))
+        print_table(["network", "`PSO` in a loop"], looped)
+    if "flights" in options.tasks:
+        held_out = partial(figures, split=split.for_tuning(), seconds=seconds / 5, seeds=1)
+        both = default_swarm, partial(default_swarm, split="rows", social=1.0)
+        flights = (
+            [name, *(f"{held_out(name, each)[0]:.1f}" for each in both)]
+            for name in ("deep", "residual", "attention")
+        )
+        print_table(["network", "one flight", "two"], flights, f"Held out, after {seconds / 5:g} s")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""Fine-tune all-MiniLM-L6-v2 with a new head or with LoRA adapters, beside Adam.
+
+The task is to tell from one line of documentation which of six libraries it belongs to. The
+model is downloaded from huggingface.co. Each trainer runs in a process of its own, for its memory.
+"""
+
+import ast
+import importlib.util
+import multiprocessing
+import random
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from experiments.shared import arguments
+from experiments.shared.memory import megabytes
+from experiments.shared.peers import cosine_adam
+from experiments.shared.report import print_table
+from psotrain import PSOTrainer
+
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+LIBRARIES = ("matplotlib", "networkx", "pandas", "scipy.stats", "sklearn", "sympy")
+LINES, TOKENS = 300, 16
+#: Adam's rate for each form, chosen from `RATES` by --tune.
+FORMS, RATES = {"head": 0.01, "adapters": 0.003}, (0.001, 0.003, 0.01)
+
+
+def summaries(library: str) -> list[str]:
+    """The first lines of some docstrings, in a fixed order."""
+    spec, found = importlib.util.find_spec(library), set[str]()
+    assert spec is not None and spec.origin is not None
+    paths = sorted(p for p in Path(spec.origin).parent.rglob("*.py") if "tests" not in p.parts)
+    random.Random(0).shuffle(paths)
+    for path in paths:
+        nodes = ast.walk(ast.parse(path.read_bytes()))
+        texts = (ast.get_docstring(n) or "" for n in nodes if isinstance(n, ast.FunctionDef))
+        lines = [line for text in texts if len((line := text.partition("\n")[0]).split()) > 4]
+        found.update(lines[:30])
+        if len(found) >= LINES:
+            break
+    return random.Random(0).sample(sorted(found), LINES)
+
+
+def build(form: str) -> nn.Module:
+    import peft
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    torch.manual_seed(0)
+    kind = transformers.AutoModelForSequenceClassification
+    model = kind.from_pretrained(MODEL, num_labels=len(LIBRARIES))
+    if form == "adapters":
+        adapters = peft.LoraConfig(task_type="SEQ_CLS", r=8, target_modules=["query", "value"])
+        return peft.get_peft_model(model, adapters)
+    model.bert.requires_grad_(False)
+    return model
+
+
+def loss_fn(output: Any, labels: Tensor) -> Tensor:
+    return F.cross_entropy(output.logits, labels)
+
+
+def with_adam(
+    model: nn.Module, X: dict[str, Tensor], y: Tensor, seconds: float, rate: float
+) -> int:
+    class Spread(nn.Sequential):
+        def forward(self, rows: Tensor) -> Any:
+            return model(**{name: column[rows] for name, column in X.items()})
+
+    stepper, start, steps = cosine_adam(Spread(model.eval()), loss_fn, rate), perf_counter(), 0
+    while True:
+        for rows in torch.randperm(len(y)).split(32):
+            if (share := (perf_counter() - start) / seconds) >= 1:
+                return steps
+            stepper.pace(share)
+            stepper.step(rows, y[rows])
+            steps += 1
+
+
+def run(
+    form: str, rate: float | None, seconds: float, lines: list[str], tunes: bool
+) -> list[object]:
+    """With the swarm if there is no `rate`. Of six lines, one is for the test and one held out."""
+    from transformers import AutoTokenizer
+
+    options = {"max_length": TOKENS, "padding": "max_length", "truncation": True}
+    tokens = AutoTokenizer.from_pretrained(MODEL)(lines, return_tensors="pt", **options)
+    model, numbers = build(form), torch.arange(len(lines))
+    (X, y), (X_test, y_test) = (
+        ({name: column[rows] for name, column in tokens.items()}, numbers[rows] // LINES)
+        for rows in (numbers % 6 > 1, numbers % 6 == tunes)
+    )
+    start = perf_counter()
+    if rate is None:
+        trainer = PSOTrainer(model, loss_fn, seed=0)
+        steps = trainer.fit(X, y, max_time=seconds, progress=False).iterations
+    else:
+        steps = with_adam(model, X, y, seconds, rate)
+    spent, peak = perf_counter() - start, megabytes()
+    with torch.no_grad():
+        right = (model.eval()(**X_test).logits.argmax(1) == y_test).float().mean()
+    name = "psotrain" if rate is None else f"Adam, {rate}"
+    return [form, name, f"{right:.1%}", steps, f"{spent:.0f}", f"{peak:,.0f}"]
+
+
+def main() -> None:
+    options = arguments.parse(__doc__, FORMS, tune=True)
+    lines = [line for library in LIBRARIES for line in summaries(library)]
+    jobs = [
+        (form, rate, options.seconds or 20, lines, options.tune)
+        for form in options.tasks
+        for rate in (None, *(RATES if options.tune else [FORMS[form]]))
+    ]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        header = ["trained", "by", "accuracy", "iterations", "seconds", "peak MB"]
+        print_table(header, (pool.submit(run, *job).result() for job in jobs))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Language models and a forecast beside Adam: test loss in equal time."""
+
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from experiments.shared import arguments, peers, sequences
+from experiments.shared.architectures import Reader
+from experiments.shared.datasets import Split
+from experiments.shared.report import print_table
+from experiments.shared.timed import Peer, default_swarm, trained
+
+RATES = (0.003, 0.01, 0.03)
+
+
+class Task(NamedTuple):
+    seconds: float
+    build: Callable[[], nn.Module]
+    #: Adam's, chosen by --tune.
+    rate: float
+    data: Callable[[int], Split] = lambda seed: sequences.text()
+    loss: peers.LossFunction = sequences.next_letter_loss
+
+
+TASKS = {
+    "recurrent": Task(20, sequences.RecurrentWriter, 0.03),
+    "transformer": Task(20, sequences.TransformerWriter, 0.01),
+    "sine": Task(10, partial(Reader, 1, 12, 1), 0.01, sequences.sine, F.mse_loss),
+}
+
+
+def adam(rate: float) -> Peer:
+    return Peer(peers.cosine_adam, (rate,), 32)
+
+
+def loss_after(task: Task, trainer: Callable[..., object], split: Split, seed: int) -> float:
+    model, _ = trained(task.build, trainer, task.loss, split.train, task.seconds, seed)
+    with torch.no_grad():
+        return float(task.loss(model.eval()(split.test[0]), split.test[1]))
+
+
+def compare(task: Task, seeds: int, peer_seeds: int) -> list[str]:
+    trainers = ((lambda *_: None, seeds), (default_swarm, seeds), (adam(task.rate), peer_seeds))
+    found = [[loss_after(task, each, task.data(s), s) for s in range(n)] for each, n in trainers]
+    start, ours, theirs = map(statistics.mean, found)
+    each = ", ".join(f"{value:.3g}" for value in found[1])
+    share = (start - ours) / (start - theirs)
+    return [f"{start:.3g}", f"{ours:.3g} ({each})", f"{theirs:.3g}", f"{share:.1%}"]
+
+
+def tune(task: Task) -> Iterator[str]:
+    return (f"{loss_after(task, adam(r), task.data(100).for_tuning(), 100):.3g}" for r in RATES)
+
+
+def main() -> None:
+    options = arguments.parse(__doc__, TASKS, tune=True)
+    tasks = {
+        n: TASKS[n]._replace(seconds=options.seconds or TASKS[n].seconds) for n in options.tasks
+    }
+    if options.tune:
+        print_table(
+            ["task", *map(str, RATES)], ([name, *tune(task)] for name, task in tasks.items())
+        )
+        return
+    rows = (
+        [name, task.seconds, *compare(task, options.seeds, options.peer_seeds)]
+        for name, task in tasks.items()
+    )
+    print_table(["task", "seconds", "untrained", "psotrain", "Adam", "share of Adam's fall"], rows)
+
+
+if __name__ == "__main__":
+    main()

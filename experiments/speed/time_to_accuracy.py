@@ -1,0 +1,101 @@
+"""How long the swarm needs for the accuracy that Adam has after 1 s, and the peers after 20 s.
+
+The swarm runs afresh with ever more time, and its whole call counts: set-up, checks and reviews.
+"""
+
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from torch.nn import functional as F
+
+from experiments.shared import arguments, datasets, peers
+from experiments.shared.architectures import NETWORKS
+from experiments.shared.datasets import Split
+from experiments.shared.report import new_figure, print_table, save_figure
+from experiments.shared.timed import ADAM, Peer, accuracy, default_swarm, trained
+
+LADDER = (1, 2, 3, 4.5, 7, 9)
+PEER_SECONDS = 20
+#: What --tune tries. PolyStep: rank, cap on the subspace, scale of the radii. PGPE: size, spread.
+GRIDS = {
+    "PolyStep": [Peer(peers.polystep, each, 512) for each in peers.POLYSTEPS],
+    "PGPE": [
+        Peer(peers.pgpe, (100, spread), rows) for spread in (0.01, 0.03) for rows in (128, 512)
+    ],
+}
+#: The places that did best on the shallow network, and on the residual one for all the others.
+CHOSEN = {"PolyStep": (0, 0), "PGPE": (3, 2)}
+
+#: Seconds, and the accuracy then.
+Point = tuple[float, float]
+
+
+def point(
+    name: str, trainer: Callable[..., object], split: Split, seconds: float, seeds: int
+) -> Point:
+    run = partial(trained, NETWORKS[name], trainer, F.cross_entropy, split.train, seconds)
+    found = [(spent, accuracy(model, split.test)) for model, spent in map(run, range(seeds))]
+    return statistics.mean(t for t, _ in found), statistics.mean(value for _, value in found)
+
+
+def first_past(curve: list[Point], goal: float) -> str:
+    return next((f"{spent:.1f} s" for spent, value in curve if value >= goal), "not reached")
+
+
+def race(name: str, split: Split, seeds: int, axes: Any) -> list[str]:
+    adam = point(name, ADAM, split, 1, seeds)[1]
+    others = [
+        point(name, GRIDS[peer][places[name != "shallow"]], split, PEER_SECONDS, 1)[1]
+        for peer, places in CHOSEN.items()
+    ]
+    curve: list[Point] = []
+    for seconds in LADDER:
+        curve.append(point(name, default_swarm, split, seconds, seeds))
+        if curve[-1][1] >= max(adam, *others) and len(curve) > 1:
+            break
+    axes.plot(*zip(*curve, strict=True), "o-", label="psotrain")
+    axes.plot([1], [adam], "s", label="Adam")
+    axes.axhline(adam, color="C1", lw=0.8, ls=":")
+    for peer, value, marker in zip(CHOSEN, others, "^v", strict=True):
+        axes.plot([PEER_SECONDS], [value], marker, label=peer)
+    axes.set(title=name, xscale="log", xlim=(0.7, 30), xticks=[1, 3, 10], xticklabels=[1, 3, 10])
+    cells = [cell for goal in (adam, *others) for cell in (f"{goal:.1f}", first_past(curve, goal))]
+    return [name, *cells, ", ".join(f"{value:.1f} in {spent:.1f}" for spent, value in curve)]
+
+
+def tune(names: list[str], split: Split, seconds: float) -> Iterator[list[object]]:
+    for name in names:
+        for label, grid in GRIDS.items():
+            yield [
+                name,
+                label,
+                *(f"{point(name, each, split, seconds, 1)[1]:.1f}" for each in grid),
+            ]
+
+
+def main() -> None:
+    options = arguments.parse(__doc__, NETWORKS, tune=True)
+    split = datasets.fashion(options.fashion)
+    if options.tune:
+        rows = tune(options.tasks, split.for_tuning(), options.seconds or PEER_SECONDS)
+        print_table(["network", "peer", "0", "1", "2", "3"], rows, "Held out, by place in the grid")
+        return
+    # The first use of torch's kernels in a process is slow, for whoever comes first.
+    for trainer in (ADAM, default_swarm):
+        point("conv", trainer, split, 0.3, 1)
+    figure = new_figure(10, 5)
+    panels = figure.subplots(2, 4, sharex=True).flat
+    header = ["network", "Adam, 1 s", "psotrain needs", "PolyStep, 20 s", "needs", "PGPE, 20 s"]
+    work = zip(options.tasks, panels, strict=False)
+    rows = (race(name, split, options.seeds, axes) for name, axes in work)
+    print_table([*header, "needs", "psotrain's accuracy, and seconds"], rows)
+    figure.axes[0].legend(fontsize=8)
+    figure.supxlabel("seconds")
+    figure.supylabel("test accuracy (%)")
+    save_figure(figure, "time_to_accuracy")
+
+
+if __name__ == "__main__":
+    main()
