@@ -11,6 +11,7 @@ import pytest
 import safetensors
 import torch
 from networks import blobs, build, flat
+from torch import nn
 from torch.nn import functional as F
 
 from psotrain import PSO, PSOTrainer, Swarm, minimize
@@ -102,6 +103,28 @@ def test_a_pickled_optimizer_keeps_its_swarm():
     (weight,) = optimizer.param_groups[0]["params"]
     optimizer.step(lambda: weight.square().sum())
     assert optimizer.state_dict()["swarms"][0]["swarm"]["iteration"] == 2
+
+
+def per_row(path, iterations):
+    """With BatchNorm that was never set, so that its statistics are stored too."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 24), nn.BatchNorm1d(24), nn.Tanh(), nn.Linear(24, 3))
+    trainer = PSOTrainer(model, F.cross_entropy, particles=12, seed=0)
+    options = {"batch_size": 16, "checkpoint": path, "resume": True}
+    return trainer.fit(X, y, iterations=iterations, **options)
+
+
+def test_a_stored_per_row_checkpoint_opens_whole_and_goes_on(tmp_path):
+    stored = STORED.with_name("library-2") / "per-row.safetensors"
+    path = shutil.copy(stored, tmp_path)
+    opened, expected = per_row(path, 6), tensors(stored)
+    assert any("expectation" in name for name in expected)
+    for name, values in tensors(path).items():
+        # The statistics are measured again, which another processor may round differently.
+        assert values == (
+            pytest.approx(expected[name], abs=1e-5) if "statistics" in name else expected[name]
+        )
+    assert per_row(path, 30).loss < opened.loss
 
 
 if __name__ == "__main__":

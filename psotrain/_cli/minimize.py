@@ -8,14 +8,12 @@ import typer
 from psotrain._base import checks as c
 from psotrain._cli import config, flags
 from psotrain._cli.console import aligned, check_gif, note, to_json
-from psotrain._cli.report import _STOPS, about_run, describe_stop
+from psotrain._cli.report import about_run, describe_stop
 from psotrain._cli.run_folder import run_folder, say_where
 from psotrain._tables.cells import listed
 
 if TYPE_CHECKING:
     from psotrain.functions import Benchmark
-
-_STOPS.setdefault("max_evaluations", "reached its limit of evaluations")
 
 
 def _guesses(value: Any) -> list[list[float]]:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _STOPS = {
     "iterations": "reached its limit of iterations",
+    "max_evaluations": "reached its limit of evaluations",
     "max_time": "ran out of time",
     "target_loss": "reached its target",
     "patience": "stopped gaining",

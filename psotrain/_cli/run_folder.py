@@ -20,7 +20,9 @@ _FORMAT, _VERSION = "psotrain run", 2
 _RECORD, _CHECKPOINT = "run.json", "checkpoint.safetensors"
 _WEIGHTS, _HISTORY, _REPORT = "weights.safetensors", "history.csv", "report.json"
 _DEFAULTS = {"seed": 0}
-_STOPS = frozenset({"iterations", "max_time", "target_loss", "patience", "tolerance"})
+_STOPS = frozenset(
+    {"iterations", "max_evaluations", "max_time", "target_loss", "patience", "tolerance"}
+)
 
 
 class RunFolder:

@@ -13,20 +13,12 @@ from torch import Tensor
 
 from psotrain._base.trees import tensors_in
 from psotrain._base.weights import Weights
+from psotrain._recording.graph import ELEMENTWISE, POOLS
 from psotrain._recording.network import Recording
 from psotrain._recording.tape import Call, Program, Slot, Tape
 
-_ELEMENTWISE = frozenset(
-    """relu relu6 leaky_relu elu selu celu gelu silu mish tanh sigmoid softplus softsign hardtanh
-    hardsigmoid hardswish hardshrink softshrink tanhshrink log_sigmoid threshold _threshold sign sgn
-    abs neg sin cos exp expm1 log log1p sqrt square erf atan arctan round floor ceil trunc clamp
-    clip clamp_min clamp_max add sub mul div truediv pow rsub rdiv rpow radd rmul gt ge lt le eq ne
-    where heaviside maximum minimum masked_fill float double to type type_as detach clone contiguous
-    ones_like zeros_like full_like""".split()  # noqa: SIM905
-)
 _DROPOUTS = {"dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout"}
 _RESHAPES = {"flatten", "view", "reshape", "squeeze"}
-_POOLS = {f"{a}{b}_pool{n}d" for a in ("", "adaptive_") for b in ("max", "avg") for n in (1, 2, 3)}
 _CONVOLUTIONS = {"conv1d", "conv2d", "conv3d"}
 _IN_PLACE = {"relu": Tensor.relu_, "tanh": Tensor.tanh_, "sigmoid": Tensor.sigmoid_}
 _IN_PLACE["sign"] = Tensor.sign_
@@ -236,9 +228,9 @@ class _Reader:
             return after == flat or (last and after == flat[:1])
         if name in _DROPOUTS:
             return not step.argument(2, "training", True)
-        if name in _POOLS:
+        if name in POOLS:
             return layer.name != "linear" and len(before) == int(name[-2]) + 2
-        return name in _ELEMENTWISE
+        return name in ELEMENTWISE
 
     def _activation(
         self, layer: Call, steps: list[Call]

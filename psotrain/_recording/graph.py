@@ -10,6 +10,7 @@ from psotrain._recording.open_tape import OpenTape
 from psotrain._recording.tape import Call, Slot
 
 CONVOLUTIONS = frozenset(f"conv{kind}{n}d" for kind in ("", "_transpose") for n in (1, 2, 3))
+POOLS = {f"{a}{b}_pool{n}d" for a in ("", "adaptive_") for b in ("max", "avg") for n in (1, 2, 3)}
 ELEMENTWISE = frozenset(
     """relu relu6 leaky_relu elu selu celu gelu silu mish tanh sigmoid softplus softsign hardtanh
     hardsigmoid hardswish hardshrink softshrink tanhshrink log_sigmoid threshold _threshold sign sgn

@@ -56,8 +56,7 @@ class RowChoice:
         except CannotBatch as reason:
             self.refusal = None if is_small else str(reason)
             return None
-        rows = min(survey.row_counts)
-        return None if is_small and (survey.layers < 2 or rows < _ENOUGH_ROWS) else survey
+        return None if is_small and (survey.layers < 2 or survey.rows < _ENOUGH_ROWS) else survey
 
     def give_up(self, reason: CannotBatch) -> None:
         self.scorer, self.refusal = None, str(reason)

@@ -13,15 +13,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from psotrain._base.trees import map_leaves, tensors_in
-from psotrain._recording.graph import CONVOLUTIONS, ELEMENTWISE, RESHAPES, Graph, kind
+from psotrain._recording.graph import CONVOLUTIONS, ELEMENTWISE, POOLS, RESHAPES, Graph, kind
 from psotrain._recording.recurrent import quick_tanh
 from psotrain._recording.tape import Call, Slot, batched
 
 POINTWISE = ELEMENTWISE | {"addcmul", "lerp", "rsqrt", "reciprocal", "long", "lstm_gates"}
 POINTWISE |= {"gru_gates", "and", "or", "invert"}
 _ON_LAST_AXES = {"linear", "layer_norm", "rms_norm"}
-_POOLS = {f"{a}{b}_pool{n}d" for a in ("", "adaptive_") for b in ("max", "avg") for n in (1, 2, 3)}
-_BY_ROW = CONVOLUTIONS | _POOLS | {"group_norm", "interpolate"}
+_BY_ROW = CONVOLUTIONS | POOLS | {"group_norm", "interpolate"}
 #: Calls along the axes that their second argument names, and its default.
 _ALONG = dict.fromkeys(["softmax", "log_softmax", "sum", "mean", "cumsum", "gather"])
 _ALONG |= dict.fromkeys(["max", "min", "amax", "amin", "argmax", "argmin", "logsumexp"])

@@ -21,6 +21,7 @@ class Survey:
         self.searches: Sequence[Search] = plan.searches
         self.cost = plan.cost
         self.row_counts, self.layers = plan.row_counts, plan.products
+        self.rows = min(plan.row_counts, default=1)
         self._measured: set[int] = set()
         #: How many times the batch has been scored.
         self.evaluations = 1

@@ -103,15 +103,12 @@ class RowSwarms:
         return due
 
     def _pull(self, survey: Survey, findings: list[Finding], kick: Tensor) -> None:
-        searches = survey.searches
-        # Offsets to weights are judged on the whole batch.
-        batch = min((each.rows for each in searches if each.of_outputs), default=_ENOUGH_ROWS)
-        worth = {
-            part.key: finding.clarity * (search.rows if search.of_outputs else batch)
-            for finding in findings
-            for search in [searches[finding.number]]
-            for part in search.parts
-        }
+        worth: dict[str, float] = {}
+        for number, _, clarity in findings:
+            search = survey.searches[number]
+            # The steps of one sequence tell less than as many rows of their own would.
+            rows = (search.rows * survey.rows) ** 0.5 if search.of_outputs else survey.rows
+            worth |= {part.key: clarity * rows for part in search.parts}
         rate = self._settings.rate * (1 + self.iteration / _FADE_AFTER) ** -0.5
         for part, fit in survey.pulls([finding[:2] for finding in findings]):
             if part.key not in self._pulls:

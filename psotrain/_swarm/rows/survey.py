@@ -37,6 +37,10 @@ class Survey(Protocol):
     def cost(self) -> float:
         """Of an iteration in which nothing flies."""
 
+    @property
+    def rows(self) -> int:
+        """Of the batch."""
+
     def fly(self, flights: Sequence[tuple[int, Offsets]]) -> list[Tensor]:
         """For each search and its offsets, the losses (particles, rows)."""
 
