@@ -83,7 +83,7 @@ class Task(NamedTuple):
 
 def _path(rows: int, cost: peers.LossFunction, rate: float) -> Task:
     linear = partial(nn.Linear, 5, 40)
-    task = Task(5, linear, "SPO+", linear, rate, 0, cost, spo_plus, partial(roads, rows))
+    task = Task(5, linear, "SPO+", linear, rate, 1, cost, spo_plus, partial(roads, rows))
     return task._replace(measure=lambda model, data: 100 * paths.regret(model, *data))
 
 
@@ -95,21 +95,21 @@ def _rounded(bits: int, rate: float) -> Task:
 _SIGN, _WIDTHS = partial(dense, (784, 64, 64, 10)), (784, 64, 10)
 _SHALLOW, _SMALL = partial(dense, (784, 32, 10)), partial(dense, (4, 8, 3), nn.Tanh)
 TASKS = {
-    "spiking": Task(20, partial(Spiking, 784), "surrogate", partial(Surrogate, 784), 0.003),
+    "spiking": Task(20, partial(Spiking, 784), "surrogate", partial(Surrogate, 784), 0.001, 3),
     "sign": Task(
-        20, partial(_SIGN, Sign), "straight-through", partial(_SIGN, partial(Sign, True)), 0.003
+        20, partial(_SIGN, Sign), "straight-through", partial(_SIGN, partial(Sign, True)), 0.001, 3
     ),
     "numpy": Task(
-        5, partial(dense, _WIDTHS, Outside), "torch twin", partial(dense, _WIDTHS), 0.003
+        5, partial(dense, _WIDTHS, Outside), "torch twin", partial(dense, _WIDTHS), 0.01
     ),
-    "experts": Task(5, partial(Mixture, 784), "router left out", partial(Mixture, 784), 0.003),
-    "8-bit": _rounded(8, 0.003),
+    "experts": Task(5, partial(Mixture, 784), "router left out", partial(Mixture, 784), 0.003, 2),
+    "8-bit": _rounded(8, 0.01),
     "2-bit": _rounded(2, 0.003),
     "errors": Task(20, _SHALLOW, "cross-entropy", _SHALLOW, 0.003, loss=error_rate),
-    "errors-iris": Task(1, _SMALL, "cross-entropy", _SMALL, 0.003, 0, error_rate, data=flowers),
-    "path-1000": _path(1000, paths.cost_by_torch, 0.01),
-    "path-5000": _path(5000, paths.cost_by_torch, 0.01),
-    "path-scipy": _path(1000, paths.cost_by_scipy, 0.01),
+    "errors-iris": Task(1, _SMALL, "cross-entropy", _SMALL, 0.003, 3, error_rate, data=flowers),
+    "path-1000": _path(1000, paths.cost_by_torch, 0.03),
+    "path-5000": _path(5000, paths.cost_by_torch, 0.03),
+    "path-scipy": _path(1000, paths.cost_by_scipy, 0.03),
 }
 
 
