@@ -99,9 +99,7 @@ TASKS = {
     "sign": Task(
         20, partial(_SIGN, Sign), "straight-through", partial(_SIGN, partial(Sign, True)), 0.001, 3
     ),
-    "numpy": Task(
-        5, partial(dense, _WIDTHS, Outside), "torch twin", partial(dense, _WIDTHS), 0.01
-    ),
+    "numpy": Task(5, partial(dense, _WIDTHS, Outside), "torch twin", partial(dense, _WIDTHS), 0.01),
     "experts": Task(5, partial(Mixture, 784), "router left out", partial(Mixture, 784), 0.003, 2),
     "8-bit": _rounded(8, 0.01),
     "2-bit": _rounded(2, 0.003),

@@ -127,8 +127,8 @@ def other_paths() -> Iterator[list[str]]:
             IRIS.iteration(peers.with_closure(optimizer, model, LOSS)),
             IRIS.iteration(peers.torch_pso(IRIS.model(), LOSS, IRIS.particles, 1.0)),
         ),
-        f"a default cooperative iteration against a classic one ({WIDE})": (
-            partial(PSOTrainer(WIDE.model(), LOSS, seed=0).step, X, y),
+        f"a per-unit iteration against a classic one ({WIDE})": (
+            partial(PSOTrainer(WIDE.model(), LOSS, split="units", seed=0).step, X, y),
             WIDE.iteration(WIDE.trainer()),
         ),
     }

@@ -25,8 +25,8 @@ GRIDS = {
         Peer(peers.pgpe, (100, spread), rows) for spread in (0.01, 0.03) for rows in (128, 512)
     ],
 }
-#: The places that did best on the shallow network, and on the residual one for all the others.
-CHOSEN = {"PolyStep": (0, 0), "PGPE": (3, 2)}
+#: The place of the setting in use: PolyStep's own example, and PGPE's best on the shallow network.
+CHOSEN = {"PolyStep": 0, "PGPE": 3}
 
 #: Seconds, and the accuracy then.
 Point = tuple[float, float]
@@ -44,23 +44,24 @@ def first_past(curve: list[Point], goal: float) -> str:
     return next((f"{spent:.1f} s" for spent, value in curve if value >= goal), "not reached")
 
 
-def race(name: str, split: Split, seeds: int, axes: Any) -> list[str]:
+def race(name: str, split: Split, options: Any, axes: Any) -> list[str]:
+    seeds, chosen = options.seeds, CHOSEN if options.peer_seeds else {}
     adam = point(name, ADAM, split, 1, seeds)[1]
     others = [
-        point(name, GRIDS[peer][places[name != "shallow"]], split, PEER_SECONDS, 1)[1]
-        for peer, places in CHOSEN.items()
+        point(name, GRIDS[peer][place], split, PEER_SECONDS, options.peer_seeds)[1]
+        for peer, place in chosen.items()
     ]
     curve: list[Point] = []
     for seconds in LADDER:
         curve.append(point(name, default_swarm, split, seconds, seeds))
-        if curve[-1][1] >= max(adam, *others) and len(curve) > 1:
+        if curve[-1][1] >= max([adam, *others]) and len(curve) > 1:
             break
     axes.plot(*zip(*curve, strict=True), "o-", label="psotrain")
     axes.plot([1], [adam], "s", label="Adam")
     axes.axhline(adam, color="C1", lw=0.8, ls=":")
-    for peer, value, marker in zip(CHOSEN, others, "^v", strict=True):
+    for peer, value, marker in zip(chosen, others, "^v", strict=False):
         axes.plot([PEER_SECONDS], [value], marker, label=peer)
-    axes.set(title=name, xscale="log", xlim=(0.7, 30), xticks=[1, 3, 10], xticklabels=[1, 3, 10])
+    axes.set(title=name, xscale="log", xticks=[1, 3, 10], xticklabels=[1, 3, 10])
     cells = [cell for goal in (adam, *others) for cell in (f"{goal:.1f}", first_past(curve, goal))]
     return [name, *cells, ", ".join(f"{value:.1f} in {spent:.1f}" for spent, value in curve)]
 
@@ -87,10 +88,11 @@ def main() -> None:
         point("conv", trainer, split, 0.3, 1)
     figure = new_figure(10, 5)
     panels = figure.subplots(2, 4, sharex=True).flat
-    header = ["network", "Adam, 1 s", "psotrain needs", "PolyStep, 20 s", "needs", "PGPE, 20 s"]
+    header = ["network", "Adam, 1 s", "psotrain needs"]
+    header += [cell for peer in CHOSEN if options.peer_seeds for cell in (f"{peer}, 20 s", "needs")]
     work = zip(options.tasks, panels, strict=False)
-    rows = (race(name, split, options.seeds, axes) for name, axes in work)
-    print_table([*header, "needs", "psotrain's accuracy, and seconds"], rows)
+    rows = (race(name, split, options, axes) for name, axes in work)
+    print_table([*header, "psotrain's accuracy, and seconds"], rows)
     figure.axes[0].legend(fontsize=8)
     figure.supxlabel("seconds")
     figure.supylabel("test accuracy (%)")

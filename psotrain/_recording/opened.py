@@ -134,7 +134,9 @@ def _multi_head_attention(
         shown = shown.mean(1) if options.get("average_attn_weights", True) else shown
     else:
         mixed = F.scaled_dot_product_attention(q, k, v, mask, share)
-    return F.linear(mixed.transpose(1, 2).flatten(2), out_weight, out_bias).transpose(0, 1), shown
+    output = F.linear(mixed.transpose(1, 2).flatten(2), out_weight, out_bias).transpose(0, 1)
+    # With time first, the caller may take a view of it.
+    return output.contiguous() if query.is_contiguous() else output, shown
 
 
 def _addmm(bias: Tensor, inputs: Tensor, weight: Tensor, **scales: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from psotrain._base.offsets import COUNTS
-from psotrain._scoring.check import CannotBatch
+from psotrain._scoring.check import CannotBatch, first_line
 from psotrain._scoring.model import Choice
 from psotrain._scoring.rows.scorer import RowScorer
 from psotrain._scoring.rows.survey import Survey
@@ -53,8 +53,11 @@ class RowChoice:
         is_small = method_for_weights(given, count) == "classic"
         try:
             survey = scorer.attempt(objective(), position)
-        except CannotBatch as reason:
-            self.refusal = None if is_small else str(reason)
+        except Exception as error:
+            # If the fault is the user's own, the next scorer raises it again.
+            known = isinstance(error, CannotBatch)
+            reason = str(error) if known else f"it cannot be recorded ({first_line(error)})"
+            self.refusal = None if is_small else reason
             return None
         return None if is_small and (survey.layers < 2 or survey.rows < _ENOUGH_ROWS) else survey
 

@@ -130,7 +130,7 @@ class TestOnARunningRay:
 
     def test_the_cooperative_trainer_steps_and_fits_as_it_does_locally(self):
         def train(**placement):
-            settings = {"method": "cooperative", "weight_decay": 0.01, "seed": 0, **placement}
+            settings = {"split": "units", "weight_decay": 0.01, "seed": 0, **placement}
             trainer = PSOTrainer(build("deep"), F.cross_entropy, **settings)
             losses = [trainer.step(X[rows], y[rows]) for rows in (slice(20), slice(20, 40))]
             result = trainer.fit(X, y, batch_size=16, iterations=12)

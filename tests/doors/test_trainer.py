@@ -96,11 +96,14 @@ def test_cooperative_runs_end_under_any_limit(limits):
     assert result.loss <= limits.get("target_loss", before)
 
 
-def test_separable_data_stays_finite_in_a_long_run():
+@pytest.mark.parametrize(
+    ("split", "iterations", "least"), [("units", 1500, 1e-4), ("rows", 500, 1e-2)]
+)
+def test_separable_data_stays_finite_in_a_long_run(split, iterations, least):
     model = mlp(4, 8, 3, activation=nn.ReLU)
-    trainer = PSOTrainer(model, F.cross_entropy, method="cooperative", seed=0)
-    result = trainer.fit(100 * F.one_hot(y, 4) + X, y, iterations=1500)
-    assert result.loss < 1e-4
+    trainer = PSOTrainer(model, F.cross_entropy, split=split, seed=0)
+    result = trainer.fit(100 * F.one_hot(y, 4) + X, y, iterations=iterations)
+    assert result.loss < least
     assert trainer.state_dict()["context"].isfinite().all()
 
 

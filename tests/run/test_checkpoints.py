@@ -20,6 +20,7 @@ SCHEDULE = {"inertia": (0.6, 0.1), "schedule_iterations": 20}
 FORMS = {
     "classic": ("deep", {"topology": "random", "restart_after": 4, **SCHEDULE}),
     "per unit": ("deep", {"method": "cooperative", "bounds": (-1, 1), **SCHEDULE}),
+    "per row": ("batch norm", {"split": "rows", "bounds": (-1, 1), **SCHEDULE}),
     "one block": ("batch norm", {"method": "cooperative", **SCHEDULE}),
 }
 
