@@ -97,7 +97,7 @@ def test_cooperative_runs_end_under_any_limit(limits):
 
 
 @pytest.mark.parametrize(
-    ("split", "iterations", "least"), [("units", 1500, 1e-4), ("rows", 500, 1e-2)]
+    ("split", "iterations", "least"), [("units", 1500, 1e-4), ("rows", 1500, 1e-2)]
 )
 def test_separable_data_stays_finite_in_a_long_run(split, iterations, least):
     model = mlp(4, 8, 3, activation=nn.ReLU)
