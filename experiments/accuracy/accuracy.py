@@ -113,13 +113,14 @@ def tune(task: Task, split: Split) -> Iterator[list[object]]:
 def compare(
     task: Task, load: Callable[[int], Split], options: Any, axes: Any
 ) -> Iterator[list[str]]:
-    trainers = {"psotrain": swarm} | {name: GRIDS[name][at] for name, at in task.peers.items()}
+    ours = {"psotrain": swarm, "psotrain, per unit": partial(swarm, split="units")}
+    trainers = ours | {name: GRIDS[name][at] for name, at in task.peers.items()}
     digits = 3 if task.data == "friedman" else 1
     for name, trainer in trainers.items():
         seeds = options.seeds if trainer is swarm else options.peer_seeds
         if not (curves := [curve(task, trainer, load(seed), seed) for seed in range(seeds)]):
             continue
-        colour = f"C{['psotrain', *GRIDS].index(name)}"
+        colour = f"C{[*ours, *GRIDS].index(name)}"
         for seed, points in enumerate(curves):
             axes.plot(*zip(*points, strict=True), colour, lw=1.2, label=None if seed else name)
         finals = [points[-1][1] for points in curves]

@@ -76,7 +76,7 @@ def compare(metric: Metric, maximize: bool) -> Iterator[list[str]]:
         train, validation, test = splits(seed)
         adam = pretrained(train, validation, seed)
         thresholds, tuned = with_thresholds(adam, metric, maximize, validation), copy.deepcopy(adam)
-        trainer = PSOTrainer(tuned, metric, maximize=maximize, seed=seed)
+        trainer = PSOTrainer(tuned, metric, split="units", maximize=maximize, seed=seed)
         trainer.fit(*train, validation=validation, iterations=ITERATIONS, progress=False)
         for name, model in {"Adam": adam, "thresholds": thresholds, "psotrain": tuned}.items():
             scores.setdefault(name, []).append(float(metric(model(test[0]), test[1])))

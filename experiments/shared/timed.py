@@ -22,14 +22,16 @@ def _is_due(trail: Trail, spent: float, seconds: float) -> bool:
     return spent > seconds * ((len(trail) + 1) / _COPIES) ** 2
 
 
-def swarm(model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, seed: int) -> Trail:
+def swarm(
+    model: nn.Module, loss_fn: LossFunction, data: Pair, seconds: float, seed: int, **settings: Any
+) -> Trail:
     trail: Trail = []
 
     def note(result: Result) -> None:
         if _is_due(trail, spent := result.history["time"][-1], seconds):
             trail.append((spent, result.position))
 
-    start, trainer = perf_counter(), PSOTrainer(model, loss_fn, seed=seed)
+    start, trainer = perf_counter(), PSOTrainer(model, loss_fn, seed=seed, **settings)
     result = trainer.fit(*data, max_time=seconds, callbacks=[note], progress=False)
     return [*trail, (perf_counter() - start, result.position)]
 
