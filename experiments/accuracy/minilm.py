@@ -26,7 +26,7 @@ from psotrain import PSOTrainer
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 LIBRARIES = ("matplotlib", "networkx", "pandas", "scipy.stats", "sklearn", "sympy")
 LINES, TOKENS = 300, 16
-#: Adam's rate for each form, chosen from `RATES` by --tune.
+#: Adam's rate for each form, and those that --tune compares.
 FORMS, RATES = {"head": 0.01, "adapters": 0.003}, (0.001, 0.003, 0.01)
 
 
