@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterator
 
 import torch
-from sklearn.datasets import load_digits, load_iris
+from sklearn.datasets import load_digits, load_iris, load_wine
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import StratifiedKFold, cross_validate
+from sklearn.model_selection import RepeatedStratifiedKFold, cross_validate
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,19 +20,22 @@ from experiments.shared.report import print_table
 from psotrain import PSO
 from psotrain.estimators import PSOClassifier
 
-SECONDS = 30
+SECONDS = 10
 
 
-def estimators() -> Iterator[list[str]]:
+def estimators(seed: int = 0) -> Iterator[list[str]]:
     warnings.simplefilter("ignore", ConvergenceWarning)
-    folds = StratifiedKFold(5, shuffle=True, random_state=0)
-    for name, load in {"Iris": load_iris, "digits": load_digits}.items():
-        cells = [name]
+    folds = RepeatedStratifiedKFold(n_splits=5, n_repeats=3, random_state=seed)
+    for name, load in {"Iris": load_iris, "wine": load_wine, "digits": load_digits}.items():
+        cells, times = [name], []
         for kind in (PSOClassifier, MLPClassifier):
             pipeline = make_pipeline(StandardScaler(), kind(random_state=0))
+            # The first fit in a process is slow, for both.
+            pipeline.fit(*load_iris(return_X_y=True))
             found = cross_validate(pipeline, *load(return_X_y=True), cv=folds)
-            cells.append(f"{found['test_score'].mean():.1%} in {found['fit_time'].mean():.2f} s")
-        yield cells
+            times.append(found["fit_time"].mean())
+            cells.append(f"{found['test_score'].mean():.1%} in {times[-1]:.2f} s")
+        yield [*cells, f"{times[0] / times[1]:.1f}"]
 
 
 def loop() -> Iterator[list[str]]:
@@ -51,8 +54,8 @@ def loop() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    header = ["data", "PSOClassifier", "MLPClassifier"]
-    print_table(header, estimators(), "Defaults, over 5 folds: accuracy and the time of a fit")
+    header = ["data", "PSOClassifier", "MLPClassifier", "times as long"]
+    print_table(header, estimators(), "Defaults, over 3 x 5 folds: accuracy and the time of a fit")
     header = ["seed", "first at 95%", f"after {SECONDS} s"]
     print_table(header, loop(), "`PSO` on digits, 64-32-10, batches of 128: test accuracy")
 

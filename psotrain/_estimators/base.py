@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import train_test_split
 from sklearn.utils import check_array, check_random_state
@@ -41,6 +41,9 @@ _CHECKS: dict[str, c.Check] = {
 #: scikit-learn's MLP divides alpha by the rows of a batch, which has at most this many.
 _ALPHA_ROWS = 200
 _PARTIAL_ITERATIONS = 10
+_TOL, _PATIENCE = 1e-3, 50
+#: Classes count as learnt when the loss is down to this share, and gains little in so long.
+_LEFT, _LATE_PATIENCE = 0.15, 10
 
 
 class SwarmMLP(BaseEstimator):
@@ -59,8 +62,8 @@ class SwarmMLP(BaseEstimator):
         batch_size: int | str = "auto",
         max_iter: int = 500,
         max_time: float | None = None,
-        tol: float = 1e-3,
-        n_iter_no_change: int = 50,
+        tol: float = _TOL,
+        n_iter_no_change: int = _PATIENCE,
         early_stopping: bool = False,
         validation_fraction: float = 0.1,
         warm_start: bool = False,
@@ -158,9 +161,9 @@ class SwarmMLP(BaseEstimator):
 
     def _run(self, X: np.ndarray, y: np.ndarray, weight: np.ndarray, partial: bool) -> None:
         network, weighted = self._network(), bool((weight != 1).any())
-        loss, unit, on_alpha = self._smooth_loss(weighted)
+        smooth, unit, on_alpha = self._smooth_loss(weighted)
         decay = on_alpha * self.alpha / min(_ALPHA_ROWS, len(X))
-        phases = [(loss, weighted, decay, unit)]
+        phases = [(smooth, weighted, decay, unit)]
         if self.metric is not None:
             # A metric is flat almost everywhere, so the usual loss first finds a good region.
             tuning = (
@@ -176,7 +179,10 @@ class SwarmMLP(BaseEstimator):
             trainer = PSOTrainer(network, loss, weight_decay=decay, seed=self._seed, **settings)
             if state is not None:
                 trainer.load_state_dict(state)
-            result = self._fit_phase(trainer, X, y, weight if with_weights else None, partial)
+            own_weight = weight if with_weights else None
+            hasty = loss is smooth and is_classifier(self) and not self.early_stopping
+            hasty = hasty and (self.tol, self.n_iter_no_change) == (_TOL, _PATIENCE)
+            result = self._fit_phase(trainer, X, y, own_weight, partial, hasty)
             curve = [result.loss] if partial else result.history["loss"]
             self.loss_curve_ = [*self.loss_curve_, *(unit * value for value in curve)]
             self.n_iter_ += result.iterations
@@ -190,6 +196,7 @@ class SwarmMLP(BaseEstimator):
         y: np.ndarray,
         weight: np.ndarray | None,
         partial: bool,
+        hasty: bool,
     ) -> Result:
         def take(rows: Any) -> tuple[Any, Any]:
             return X[rows], y[rows] if weight is None else (y[rows], weight[rows])
@@ -207,6 +214,8 @@ class SwarmMLP(BaseEstimator):
             )
             options["validation"] = take(held)
         options |= {"patience": self.n_iter_no_change, "tolerance": self.tol}
+        if hasty:
+            options["callbacks"] = lambda result: _is_learnt(trainer, result, len(rows))
         result = trainer.fit(*take(rows), iterations=self.max_iter, **options)
         if result.stop_reason == "iterations":
             message = f"The loss was still falling at max_iter={self.max_iter}."
@@ -229,6 +238,17 @@ class SwarmMLP(BaseEstimator):
         for weight, bias in zip(self.coefs_[:-1], self.intercepts_, strict=False):
             flow = activate(torch.from_numpy(flow @ weight + bias)).numpy()
         return flow @ self.coefs_[-1] + self.intercepts_[-1]
+
+
+def _is_learnt(trainer: PSOTrainer, result: Result, rows: int) -> bool:
+    """Whether little of the loss is left, and its latest gain was worth less than one row.
+
+    Only the per-row method gains so steadily that a few iterations can tell.
+    """
+    losses, per_row = result.history["loss"], trainer.scorer and trainer.scorer.name == "per row"
+    if not (per_row and len(losses) > _LATE_PATIENCE and losses[-1] < losses[-2]):
+        return False
+    return losses[-1] < _LEFT * losses[0] and losses[-1 - _LATE_PATIENCE] - losses[-1] < 1 / rows
 
 
 def _row_weights(sample_weight: Any, rows: int) -> np.ndarray:

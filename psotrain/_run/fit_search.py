@@ -1,40 +1,30 @@
 """The search behind `fit`: batches, reviews on all the data, and the best weights kept."""
 
 import math
+import time
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from psotrain._data.batch import take_rows
 from psotrain._data.convert import fingerprint
 from psotrain._data.sources import Draw, Source, Table
 from psotrain._recording.statistics import Values
-from psotrain._run.search import DefaultStop, Report
+from psotrain._run import pacing
+from psotrain._run.search import Report
 from psotrain._run.training import Training
 from psotrain._scoring.check import is_due
 from psotrain._settings.limits import Limits
 from psotrain._swarm.methods import Method
 
-#: Rows in a batch when the user does not say: for a sub-swarm per unit, one block, and classic.
-_BATCH_ROWS = {"units": 512, "block": 256, "classic": 4096}
-#: Per row, a batch has as many rows as make about so many numbers, judged from a few.
-_BATCH_NUMBERS, _FIRST_LOOK = 2**20, 16
-_LONG_EPOCH = 32
-#: Iterations between reviews of an answer that has not been scored on all the data.
-_REVIEW_EVERY = 5
 #: Iterations after which a run ends with another check of its scorer.
 _CHECK_AT_END_FROM = 32
-
-
-def _holds_labels(table: Table) -> bool:
-    target = table.data.target
-    return table.rows > 0 and isinstance(target, Tensor) and not target.is_floating_point()
-
-
-def _split(method: str | None, blocks: Any) -> str:
-    return "classic" if method == "classic" else "block" if blocks is None else "units"
+#: The start is scored on a sample only, if all the data would take over this share of `max_time`.
+_COSTLY = 0.1
+#: A cost that is lower than such an estimate by this share of it is lower than the start's.
+_CLEARLY = 0.25
 
 
 class Candidate(NamedTuple):
@@ -43,6 +33,8 @@ class Candidate(NamedTuple):
     validation_cost: float | None
     #: Those of the adopted BatchNorm layers at this position, if they have been measured.
     statistics: Values | None = None
+    #: Whether the cost is that of a sample of the rows.
+    estimated: bool = False
 
     @property
     def merit(self) -> tuple[float, float]:
@@ -66,53 +58,56 @@ class FitSearch:
         self.evaluations = np.zeros(1, dtype=np.int64)
         self._batch_size, self._has_callbacks = batch_size, bool(limits.callbacks)
         training.look_afresh()
-        rows = batch_size or self._rows_that_fit() or _BATCH_ROWS["block"]
+        rows = batch_size or pacing.first_rows(training, source)
         if isinstance(source, Table):
             source.batch_size = rows
         training.load(Draw(source.sample(training.order)), None)
         # Positions are recorded to be plotted, and the rows' particles have none among weights.
         training.ready(allows_rows=not limits.record_positions)
-        if not (batch_size or training.per_row):
-            rows = _BATCH_ROWS[_split(self.method.name, self.method.blocks)]
-        self._pace(rows)
+        self._set_pace(batch_size or pacing.chosen_rows(training, rows))
         self._tally()
         self._dearest_review, self._advanced, self._began = 0, False, self.method.iteration
         self._start = Candidate(training.held, math.inf, math.inf if self.validates else None)
         if self.method.iteration or self.method.start is not None:
-            self._start = self._review(self.method.snap(training.held))
+            estimate = self._estimate_start(limits)
+            self._start = estimate or self._review(self.method.snap(training.held))
             training.objective_moved(self._key, self._start.cost)
         self._kept = self._latest = self._start
 
-    def _rows_that_fit(self) -> int | None:
-        """The per-row method's batch: the more numbers the model makes of a row, the smaller."""
+    def _estimate_start(self, limits: Limits) -> Candidate | None:
+        """The start's cost on a sample, if time is short and nothing else reads that cost."""
         training, source = self._training, self._source
-        if not (isinstance(source, Table) and source.rows and training.may_go_per_row()):
+        timed = Limits(max_time=limits.max_time, progress=limits.progress)
+        plain = replace(limits, iterations=None) == timed and not self.validates
+        if not (plain and limits.max_time and training.per_row and isinstance(source, Table)):
             return None
-        numbers = training.scorer.network.numbers_made(take_rows(source.data, slice(_FIRST_LOOK)))
-        if not numbers:
+        if source.rows < 4 * max(source.pass_rows, source.batch_size):
             return None
-        rows = _BATCH_NUMBERS * min(_FIRST_LOOK, source.rows) // numbers
-        return min(_BATCH_ROWS["units"], max(1, rows // _FIRST_LOOK) * _FIRST_LOOK)
+        position, began = self.method.snap(training.held), time.perf_counter()
+        statistics = self._statistics(position)
+        sample = source.for_statistics(training.order)
+        cost = training.to_cost(training.scorer.exact(position, sample, True, statistics))
+        seconds = (time.perf_counter() - began) * source.rows / source.pass_rows
+        # Only a mean over rows is about the same on a batch as on the sample, and so on all rows.
+        is_mean = math.isclose(cost, training.to_cost(training.scorer.present_loss()), rel_tol=0.4)
+        self._tally()
+        worth_it = is_mean and math.isfinite(cost) and seconds > _COSTLY * limits.max_time
+        return Candidate(position, cost, None, statistics, estimated=True) if worth_it else None
 
-    def _pace(self, rows: int) -> None:
-        """Set the size of a batch, and what follows from it."""
+    def _settle_start(self, *rivals: Candidate) -> None:
+        """An estimate will do for the start as long as its rivals are clearly better."""
+        start = self._start
+        bar = start.cost - _CLEARLY * abs(start.cost)
+        if start.estimated and not all(rival.cost < bar for rival in rivals):
+            self._start = self._review(start.position)
+            self._kept = self._start if self._kept is start else self._kept
+
+    def _set_pace(self, rows: int) -> None:
         training, source = self._training, self._source
-        if isinstance(source, Table):
-            source.batch_size = rows
-        self.settings, self._rows = training.settings, rows
+        self._pace = pacing.set_pace(training, source, self._validation, rows)
+        self.settings, self.default_stop = training.settings, self._pace.default_stop
         self._key = fingerprint(source.sample(training.order)) if source.is_whole else None
-        # A pass over all the data should take a small share of the time.
-        self._every = max(_REVIEW_EVERY, source.batches * (2 if training.per_row else 1))
-        patience = 300 if self.method.name == "cooperative" and not training.per_row else 100
-        self.default_stop = DefaultStop(max(patience, 8 * source.batches), 20_000)
-        if training.per_row and isinstance(source, Table) and _holds_labels(source):
-            # To gain less than one row's worth is only to learn the rows by heart.
-            floor = max(self.default_stop.gain_floor, 1 / source.rows)
-            self.default_stop = replace(self.default_stop, gain_floor=floor)
-        if training.per_row and isinstance(source, Table):
-            source.pass_rows = min(source.pass_rows, max(256, 8 * rows))
-            if isinstance(self._validation, Table):
-                self._validation.batch_size = self._validation.pass_rows = source.pass_rows
+        self._rows = rows
 
     @property
     def method(self) -> Method:
@@ -181,23 +176,21 @@ class FitSearch:
         training.load(self._source.draw(training.order), self._key)
         if self._has_callbacks and training.objective_moved(self._key):
             self._review_again()
-        training.iterate(self._key, progress)
+        training.iterate(self._key, progress, self._pace.labelled_rows)
         self._tally()
         self._advanced = True
         if is_due(self.method.iteration) and not training.recheck():
             self._review_again()
             return self._report(True)
         known = self.method.name == "classic" and self._key is not None
-        count = self.method.iteration
-        # Powers of two as well, so that a short run has a curve, if that costs little.
-        early = count.bit_count() == 1 and not (training.per_row and self._every > _LONG_EPOCH)
-        due = known or count % self._every == 0 or early
+        due = known or self._pace.is_review(self.method.iteration)
         if due:
             position, cost = self.method.best()
             if not known or cost is None or training.scorer.draws_random:
                 self._latest = self._review(position[0, 0])
             elif float(cost) != self._latest.cost:
                 self._latest = self._review(position[0, 0], float(cost))
+            self._settle_start(self._latest)
             self._kept = self._better(self._kept, self._latest)
         return self._report(due)
 
@@ -222,11 +215,11 @@ class FitSearch:
             self._review_start()
         if self.method.iteration >= self._began + _CHECK_AT_END_FROM:
             self._training.recheck()
-        final = self._start
         # A cost from a fast scorer is right only to rounding, so the model has the last word.
-        if not (present.equal(self._kept.position) or untouched):
-            final = self._better(final, self._review(self._kept.position))
-        final = self._better(final, self._review(present))
+        earlier = [] if present.equal(self._kept.position) or untouched else [self._kept.position]
+        rivals = [self._review(position) for position in (*earlier, present)]
+        self._settle_start(*rivals)
+        final = reduce(self._better, rivals, self._start)
         return self._put(final), np.array([final.cost])
 
     def state_dict(self) -> dict[str, Any]:
@@ -244,9 +237,9 @@ class FitSearch:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         saved = state.get("training", {})
-        usual = _BATCH_ROWS[_split(saved.get("method"), saved.get("blocks"))]
+        usual = pacing.usual_rows(saved.get("method"), saved.get("blocks"))
         rows = self._batch_size or state.get("rows", usual)
-        self._pace(rows)
+        self._set_pace(rows)
         if state.get("source") != [self._source.identity(), self._source.batches]:
             raise ValueError(
                 "the checkpoint is of a run on other data or with another batch_size; give this "
@@ -257,7 +250,7 @@ class FitSearch:
         training.load(Draw(self._source.sample(training.order)), None)
         training.ready()
         self._tally()
-        self._pace(rows)
+        self._set_pace(rows)
         self._start, self._kept, self._latest = (
             Candidate(position.to(training.held), *costs)
             for position, *costs in (state[name] for name in ("start", "kept", "latest"))

@@ -217,13 +217,15 @@ class Training:
         self.held_cost, self._trained_on = cost, None
         return True
 
-    def iterate(self, key: int | None, progress: float | None) -> bool:
+    def iterate(
+        self, key: int | None, progress: float | None, labelled_rows: int | None = None
+    ) -> bool:
         """One iteration on the loaded batch. Returns whether that differs from the last one."""
         method = self._workable()
         changed = key is None or key != self._trained_on or self.scorer.draws_random
         if isinstance(method, RowSwarms):
             try:
-                method.iterate(self._survey, changed, progress)
+                method.iterate(self._survey, changed, progress, labelled_rows)
             except CannotBatch as reason:
                 self._rows.give_up(reason)
                 onward = replace(self.given, init_range=None)

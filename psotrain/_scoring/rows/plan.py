@@ -41,6 +41,7 @@ class Search:
         self.of_outputs: bool = bool(self.fits)
         self.rows: int = probe.rows
         self.width: int = probe.width
+        self.uses: int = probe.uses if self.fits else 1
         self.cost: float = probe.cost
         self.overhead: float = probe.route.overhead
         names = [part.key for part in self.parts] or [str(min(probe.sites))]

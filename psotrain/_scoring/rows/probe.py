@@ -46,6 +46,7 @@ class Probe:
         self._columns = dict(zip(sites, (slice(*span) for span in pairwise(edges)), strict=True))
         self.rows = next(iter(sites.values())).number * self._steps
         self.width = edges[-1] // self._steps
+        self.uses = len(sites) if credit is None and len(set(sites.values())) == 1 else 1
         self.cost = route.cost + NUMBER_COST * self.rows * self.width / 4
         self._gate = _gate(graph, *sites) if len(sites) == 1 and units is None else None
         self._units: dict[int, float] = {}

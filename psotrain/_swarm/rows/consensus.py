@@ -10,6 +10,7 @@ _MOST_FEATURES = 128
 _DAMPING = 0.05
 #: How far an expectation moves for each row that is seen in full and for each feature; at most.
 _LEARNING, _FASTEST = 0.1, 0.5
+_NOISE_SHARE = 0.95
 
 
 def consensus(gains: Tensor, offsets: Offsets, expected: Tensor | None = None) -> Tensor:
@@ -28,6 +29,17 @@ def consensus(gains: Tensor, offsets: Offsets, expected: Tensor | None = None) -
     if expected is not None:
         gains = torch.addmm(gains, pattern, (expected * signs).T, alpha=-1)
     return (gains.div_(len(gains)).T @ pattern).mul_(signs)
+
+
+def weigh_uses(expectation: Tensor, uses: int, expected: Tensor, found: Tensor) -> None:
+    """Play down, in place, those uses of a layer that the loss hardly feels, as early time steps.
+
+    All uses get the same noise, so the least power in any one's expectation is taken for that.
+    """
+    power = expectation.square().sum(0).view(uses, -1).mean(1, keepdim=True) + 1e-30
+    signal = power - _NOISE_SHARE * power.min()
+    expected.view(len(expected), uses, -1).mul_(signal / power)
+    found.view(len(found), uses, -1).mul_((signal / signal.max()).sqrt_())
 
 
 class Guide:

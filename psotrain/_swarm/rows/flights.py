@@ -11,7 +11,7 @@ from psotrain._base.offsets import STARTS, Offsets
 from psotrain._settings.swarm import Settings
 from psotrain._swarm.random import Random
 from psotrain._swarm.rows import reach
-from psotrain._swarm.rows.consensus import Guide, consensus
+from psotrain._swarm.rows.consensus import Guide, consensus, weigh_uses
 from psotrain._swarm.rows.survey import Survey
 from psotrain._swarm.schedules import Clock, value_at
 from psotrain._swarm.update import move
@@ -19,6 +19,8 @@ from psotrain._swarm.update import move
 #: Where the loss has steps, what one flight finds counts this much beside the expectation.
 _TRUST_IN_STEPS = 0.3
 _WIDE_WEIGHT = 2.0
+#: A layer's uses are weighed if there are so many, once its expectation has had a few turns.
+_MANY_USES, _FIRST_TURNS = 8, 8
 
 
 @dataclass
@@ -120,7 +122,7 @@ class Flights:
             search, memory = survey.searches[number], memories[number]
             felt = survey.felt(number, flown[number][0].offsets.size)
             own = guide if search.of_outputs else None
-            findings.append(Finding(number, *_agree(flown[number], felt, own, memory)))
+            findings.append(Finding(number, *_agree(flown[number], felt, own, memory, search.uses)))
             memory.turns += 1
             if number == len(survey.searches) - 1:
                 guide = Guide(findings[0].consensus)
@@ -142,7 +144,7 @@ def _gains(reference: Tensor, costs: Tensor) -> Tensor:
 
 
 def _agree(
-    flights: list[Flown], felt: Tensor | None, guide: Guide | None, memory: Memory
+    flights: list[Flown], felt: Tensor | None, guide: Guide | None, memory: Memory, uses: int
 ) -> tuple[Tensor, float]:
     """The rows' consensus, and its clarity."""
     _, rows, width, *_ = flights[0].offsets
@@ -158,6 +160,9 @@ def _agree(
     if guide is None or features is None or expected is None or memory.expectation is None:
         return found, seen
     guide.correct(memory.expectation, features, found, seen)
+    if uses >= _MANY_USES and memory.turns > _FIRST_TURNS:
+        weigh_uses(memory.expectation, uses, expected, found)
+        seen = min(1.0, seen * uses)
     trust = seen**0.5 * (_TRUST_IN_STEPS if memory.has_steps else 1.0)
     return expected.add_(found, alpha=trust), seen**0.5
 

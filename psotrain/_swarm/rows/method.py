@@ -30,6 +30,11 @@ _FADE_AFTER = 300
 _ENOUGH_ROWS = 128
 #: The answer is a running mean of the context over about this share of the run, at its end.
 _AVERAGED_SHARE = 0.2
+#: Of the layers of a network, against learning rows by heart. It is a share of the pulls, and so
+#: is less for a consensus of fewer clear rows, whose pulls are mostly noise.
+_SHRINKAGE, _FULL_BATCH = 0.03, 512
+#: A small table of classes is learnt by heart sooner, and gets this over the root of its rows.
+_FEW_LABELS, _MOST_SHRINKAGE = 4.0, 0.3
 _LEAST_SCALE = 0.02
 
 #: Scores the loaded batch at a position; gives None if the loss there is not finite.
@@ -78,15 +83,25 @@ class RowSwarms:
         self._promised = max(COUNTS[-1], sum(turn.particles for turn in self._turns[1]))
         return 1 + self._flights.most * self._promised
 
-    def iterate(self, score: Any, changed: bool, progress: float | None = None) -> None:
-        """One iteration with a `Surveyor`."""
+    def iterate(
+        self,
+        score: Any,
+        changed: bool,
+        progress: float | None = None,
+        labelled_rows: int | None = None,
+    ) -> None:
+        """One iteration with a `Surveyor`; `labelled_rows` is the size of a table of classes."""
+        shrinkage = _SHRINKAGE
+        if labelled_rows:
+            shrinkage = min(_MOST_SHRINKAGE, max(shrinkage, _FEW_LABELS / labelled_rows**0.5))
         clock, kick = Clock(self.iteration, progress), torch.zeros_like(self._context)
         with score(self.snap(self._context)[0, 0]) as survey:
             if survey is None:
                 self._context.lerp_(self._average, 0.5)
                 self._velocity.zero_()
             else:
-                self._pull(survey, self._flights(survey, self._due(survey), clock), kick[0, 0])
+                findings = self._flights(survey, self._due(survey), clock)
+                self._pull(survey, findings, shrinkage, kick[0, 0])
         limit, inertia = self._space.max_velocity, value_at("inertia", self._settings, clock)
         walls = math.inf if limit is None else (-limit, limit)
         move(self._context, self._velocity, inertia, [], walls, kick, self.random)
@@ -102,7 +117,9 @@ class RowSwarms:
                 due[number], left = turn.particles, left - turn.particles
         return due
 
-    def _pull(self, survey: Survey, findings: list[Finding], kick: Tensor) -> None:
+    def _pull(
+        self, survey: Survey, findings: list[Finding], shrinkage: float, kick: Tensor
+    ) -> None:
         worth: dict[str, float] = {}
         for number, _, clarity in findings:
             search = survey.searches[number]
@@ -115,6 +132,10 @@ class RowSwarms:
                 weights = part.places.take(self._context[0, 0])
                 present = max(_LEAST_SCALE, float(weights.square().mean()) ** 0.5)
                 self._pulls[part.key] = Pull(part.scale or present)
+            if part.design is not None and survey.layers > 1:
+                clear = min(1.0, worth[part.key] / _FULL_BATCH) ** 0.5
+                weights = part.places.take(self._context[0, 0])
+                fit = self._pulls[part.key].shrunk(fit, weights, shrinkage * clear)
             pull, size = self._pulls[part.key](part, fit)
             share = min(1.0, worth[part.key] / _ENOUGH_ROWS) ** 0.5
             part.places.add(kick, pull, rate * share * size)

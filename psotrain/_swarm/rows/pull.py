@@ -18,6 +18,8 @@ _SAMPLES, _POSITIONS, _NEWEST_SHARE = 4, 1024, 0.15
 #: A narrow layer is refitted at least so often; a wide one, whose refit is costly, ever less.
 _REFIT_EVERY, _NARROW = 40, 300
 _MEMORY = 0.98
+#: A weight of more than so many times the usual size shrinks no faster, so any steady pull wins.
+_LARGE = 4
 
 
 class Pull:
@@ -28,6 +30,16 @@ class Pull:
         self._covariances: list[Tensor] = []
         self._whiteners: list[Tensor] = []
         vars(self).update({f"_{name}": value for name, value in state.items()})
+
+    def shrunk(self, fit: Tensor, weights: Tensor, share: float) -> Tensor:
+        """`fit` with a pull toward 0, which is `share` of the usual pull for a usual weight.
+
+        So it fades as the fits do, and holds back only what the rows do not agree on.
+        `weights` is overwritten.
+        """
+        limit = _LARGE * self._scale
+        factor = share * self._power**0.5 / self._scale
+        return torch.sub(fit, weights.clamp_(-limit, limit), alpha=factor, out=weights)
 
     def __call__(self, part: Part, fit: Tensor) -> tuple[Tensor, float]:
         """The pull is the matrix times the number; its running root mean square is `scale`."""

@@ -16,6 +16,8 @@ class Search(Protocol):
     key: str
     rows: int
     width: int
+    #: A row's dimensions come in so many equal groups: one for each use of a recurrent layer.
+    uses: int
     #: Of scoring one particle of each row, and of scoring at all.
     cost: float
     overhead: float
@@ -40,6 +42,10 @@ class Survey(Protocol):
     @property
     def rows(self) -> int:
         """Of the batch."""
+
+    @property
+    def layers(self) -> int:
+        """How many matrices of weights there are."""
 
     def fly(self, flights: Sequence[tuple[int, Offsets]]) -> list[Tensor]:
         """For each search and its offsets, the losses (particles, rows)."""

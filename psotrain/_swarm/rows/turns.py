@@ -14,7 +14,8 @@ from psotrain._swarm.rows.survey import Search
 _BUDGET = 1.0
 #: Loose parameters matter less than a layer of as many dimensions.
 _LOOSE_SHARE = 0.25
-#: The search nearest the loss guides the others, and so has at least this many particles.
+#: The search nearest the loss guides the others, and so sees all its dimensions if it can; else
+#: it has at least this many particles.
 _GUIDE_PARTICLES = 20
 _FEWEST = 4
 
@@ -33,7 +34,9 @@ def deal_turns(searches: Sequence[Search], cost: float, particles: int | None) -
         # A flight must be worth the calls that it makes.
         least = min(search.width + 1, max(_FEWEST, search.overhead / search.cost))
         if search is searches[-1]:
-            least = rate = max(rate, min(search.width + 1, _GUIDE_PARTICLES))
+            in_full = len(searches) > 1 and search.width < COUNTS[-1]
+            fewest = search.width + 1 if in_full else min(search.width + 1, _GUIDE_PARTICLES)
+            least = rate = max(rate, fewest)
         period = 1 if search.aside else max(1, round(least / rate))
         turns.append(Turn(_nearest(rate * period, search.width), period))
     return turns
