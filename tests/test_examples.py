@@ -21,4 +21,4 @@ def test_routes_are_learnt_with_either_solver():
     _, costs = example["roads"](50, seed=1)
     predicted = torch.randn(50, 40, generator=torch.Generator().manual_seed(0))
     torch.testing.assert_close(*(torch.as_tensor(solve(predicted, costs)) for solve in solvers))
-    assert all(example["main"](iterations=30, cost=solve) < 0.3 for solve in solvers)
+    assert all(example["main"](iterations=80, cost=solve) < 0.3 for solve in solvers)

@@ -140,7 +140,7 @@ def by_polystep(task: Task, split: Split, seed: int) -> nn.Module:
     def loss(output: Tensor, target: Tensor) -> Tensor:
         return torch.as_tensor(task.loss(output, target)).mean()
 
-    peer = Peer(peers.polystep, peers.POLYSTEPS[task.polystep], 512)
+    peer = Peer(peers.polystep, peers.POLYSTEPS[task.polystep], 256)
     return trained(task.build, peer, loss, split.train, task.seconds, seed)[0]
 
 

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
-#: Settings for `polystep` to choose from. The first is that of its MNIST example.
-POLYSTEPS = ((8, 0, 1.0), (4, 512, 3.0), (4, 512, 10.0), (2, 0, 3.0))
+#: Settings for `polystep` to choose from. The first has a whole subspace, as in its own examples;
+#: on a CPU the others, which are capped, make many more steps.
+POLYSTEPS = ((2, 0, 1.0), (4, 256, 1.0, 2), (4, 256, 3.0, 2), (4, 512, 10.0))
 
 
 class Stepper(NamedTuple):
@@ -43,11 +44,17 @@ def cosine_adam(model: nn.Module, loss_fn: LossFunction, lr: float) -> Stepper:
 
 
 def polystep(
-    model: nn.Module, loss_fn: LossFunction, rank: int, dimensions: int, step: float
+    model: nn.Module,
+    loss_fn: LossFunction,
+    rank: int,
+    dimensions: int,
+    step: float,
+    redraw: int = 0,
 ) -> Stepper:
     """With the cosine schedules of its MNIST example, over the time given.
 
-    `step` scales its radii, and `dimensions` caps its subspace unless it is 0.
+    `step` scales its radii, and `dimensions` caps its subspace unless it is 0. With
+    `redraw`, it takes a new subspace after so many steps.
     """
     from polystep import HybridSubspace, ParamLayout, PolyStepOptimizer
 
@@ -59,9 +66,10 @@ def polystep(
 
         return SimpleNamespace(at=at)
 
+    more = {"absorb_mode": "periodic", "absorb_interval": redraw} if redraw else {}
     with warnings.catch_warnings(action="ignore"):
         subspace = HybridSubspace.from_layout(
-            ParamLayout.from_module(model), rank=rank, max_subspace_dim=dimensions or None
+            ParamLayout.from_module(model), rank=rank, max_subspace_dim=dimensions or None, **more
         )
         optimizer = PolyStepOptimizer(
             model,

@@ -1,7 +1,13 @@
-"""Time one iteration beside torch-pso and EvoX. Run it with nothing else running."""
+"""Time one iteration beside torch-pso and EvoX. Run it with nothing else running.
 
+Name parts to run only those: peers, shapes, paths, growth, memory.
+"""
+
+import math
 import multiprocessing
+import random
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -100,6 +106,32 @@ def beside_peers() -> Iterator[list[str]]:
         yield [str(load), f"{ours:,.0f}", *cells, "" if floor is None else f"{floor:,.0f}"]
 
 
+def random_shapes(seed: int = 0) -> Iterator[Workload]:
+    """Ten small dense networks. Each size is drawn evenly on a logarithmic scale."""
+    draws = random.Random(seed)
+
+    def between(low: int, high: int) -> int:
+        return round(math.exp(draws.uniform(math.log(low), math.log(high))))
+
+    for _ in range(10):
+        hidden = [between(4, 64) for _ in range(draws.choice([1, 2]))]
+        yield Workload(
+            (between(2, 64), *hidden, between(2, 10)), between(20, 100), between(32, 1000)
+        )
+
+
+def beside_compiled(seed: int = 0) -> Iterator[list[str]]:
+    ratios = []
+    for load in random_shapes(seed):
+        torch.compiler.reset()
+        peer = peers.evox(load.model(), LOSS, load.particles, 1.0, compiled=True)
+        entrants = {"ours": load.iteration(load.trainer()), "compiled": load.iteration(peer)}
+        ours, theirs = race(entrants).values()
+        ratios.append(theirs / ours)
+        yield [str(load), f"{ours:,.0f}", f"{theirs:,.0f} ({ratios[-1]:.1f}x)"]
+    yield ["median", "", f"{statistics.median(ratios):.2f}x"]
+
+
 def plain_loop(load: Workload) -> Callable[[], object]:
     """Only the scoring of a swarm, one particle at a time; its move is left out."""
     model, (X, y) = load.model(), load.data()
@@ -169,12 +201,25 @@ def memory() -> Iterator[list[str]]:
 def main() -> None:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
     name = "network, particles, rows"
-    header = [name, "psotrain", "torch-pso", "EvoX", "EvoX compiled", "products alone"]
-    print_table(header, beside_peers(), "Microseconds an iteration (and times psotrain's)")
-    print_table(["contest", "first", "second"], other_paths(), "Microseconds on other paths")
-    print_table([name, "particles", "rows", "weights"], growth(), "Cost of ten times the")
-    header = [name, "peak", "positions", "5 x positions + 256"]
-    print_table(header, memory(), "Megabytes beyond the data")
+    parts = {
+        "peers": (
+            [name, "psotrain", "torch-pso", "EvoX", "EvoX compiled", "products alone"],
+            beside_peers(),
+            "Microseconds an iteration (and times psotrain's)",
+        ),
+        "shapes": ([name, "psotrain", "EvoX compiled"], beside_compiled(), "On random shapes"),
+        "paths": (["contest", "first", "second"], other_paths(), "Microseconds on other paths"),
+        "growth": ([name, "particles", "rows", "weights"], growth(), "Cost of ten times the"),
+        "memory": (
+            [name, "peak", "positions", "5 x positions + 256"],
+            memory(),
+            "Megabytes beyond the data",
+        ),
+    }
+    if unknown := set(sys.argv[1:]) - set(parts):
+        raise SystemExit(f"unknown parts {sorted(unknown)}; choose from {', '.join(parts)}")
+    for part in sys.argv[1:] or parts:
+        print_table(*parts[part])
 
 
 if __name__ == "__main__":

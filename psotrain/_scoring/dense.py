@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -51,7 +52,8 @@ class DenseScorer:
         parts, swapped = self._plans.get(place, self._plan, positions)
         return gathered(partial(self._score, swapped), parts, len(positions))
 
-    def _plan(self, positions: Tensor) -> tuple[list[_Chunk], bool]:
+    def _plan(self, positions: Tensor) -> tuple[list[_Chunk], int]:
+        """The chunks, and how many of the first layers take their tanh by way of the sigmoid."""
         layers, rows = self._layers, len(self._blocks[0])
         sizes = (len(layer.weight) * max(rows, layer.weight.shape[1]) for layer in layers)
         cuts = chunks(len(positions), max(layers[-1].size, *sizes), CHUNK)
@@ -59,8 +61,11 @@ class DenseScorer:
         heads = [part[0] for part in parts]
         count, units, features = heads[0][0].shape
         activation = layers[0].activation if len(layers) > 1 else None
-        swapped = activation == "tanh" and positions.dtype == torch.float32
-        swapped = swapped and count * units * rows >= _SIGMOID_FROM
+        swaps = (
+            layer.activation == "tanh" and count * len(layer.weight) * rows >= _SIGMOID_FROM
+            for layer in (layers[:-1] if positions.dtype == torch.float32 else ())
+        )
+        swapped = sum(takewhile(bool, swaps))
         gain, fuse = (2, "sigmoid") if swapped else (1, activation)
         firsts: list[Sequence[_First]]
         if count * units * rows * features < _JOIN_FROM:
@@ -76,18 +81,19 @@ class DenseScorer:
             firsts = [[partial(_joined, head, room, p, fuse) for p in products] for head in heads]
         return [_Chunk(own, part[1:]) for own, part in zip(firsts, parts, strict=True)], swapped
 
-    def _score(self, swapped: bool, chunk: _Chunk) -> Tensor:
+    def _score(self, swapped: int, chunk: _Chunk) -> Tensor:
         outputs = [self._forward(first, chunk.later, swapped) for first in chunk.firsts]
         return self._chain_loss(outputs[0] if len(outputs) == 1 else torch.cat(outputs, 2))
 
-    def _forward(self, first: _First, later: list[_Layer], swapped: bool) -> Tensor:
+    def _forward(self, first: _First, later: list[_Layer], swapped: int) -> Tensor:
         flow, activated = first()
         for layer, (weight, bias) in zip(self._layers, later, strict=False):
-            if swapped:
-                flow = _after_sigmoid(weight, bias, flow if activated else flow.sigmoid_())
+            if swapped > 0:
+                sigmoids = flow if activated else flow.sigmoid_()
+                flow = _after_sigmoid(weight, bias, sigmoids, 2 if swapped > 1 else 1)
             else:
                 flow = run_dense(weight, bias, flow if activated else layer.activate(flow))
-            activated = swapped = False
+            activated, swapped = False, swapped - 1
         return flow
 
 
@@ -108,7 +114,8 @@ def _joined(layer: _Layer, room: Tensor, product: Product, fuse: str | None) -> 
     return flow.view(*matrix.shape[:2], -1), activated
 
 
-def _after_sigmoid(weight: Tensor, bias: Tensor | None, sigmoids: Tensor) -> Tensor:
-    """`run_dense` on 2 * sigmoids - 1, without a pass over them."""
+def _after_sigmoid(weight: Tensor, bias: Tensor | None, sigmoids: Tensor, gain: int) -> Tensor:
+    """`gain` times `run_dense` on 2 * sigmoids - 1, without a pass over them."""
     total = weight.sum(2, keepdim=True)
-    return torch.baddbmm(-total if bias is None else bias - total, weight, sigmoids, alpha=2)
+    shift = -total if bias is None else bias - total
+    return torch.baddbmm(shift, weight, sigmoids, beta=gain, alpha=2 * gain)

@@ -11,6 +11,8 @@ from psotrain._base.scratch import Scratch
 from psotrain._recording.tape import Slot, Tape
 
 _LOG2_E = math.log2(math.e)
+#: To pick so many values from among so few classes, a product with a mask beats `gather`.
+_MANY_PICKS, _FEW_CLASSES = 2**13, 8
 
 
 class RowWeighted:
@@ -62,10 +64,20 @@ class CrossEntropy:
 
     def __call__(self, logits: Tensor) -> Tensor:
         """(n, classes, rows) to (n,)."""
-        count = logits.shape[0]
+        count, classes, rows = logits.shape
+        if count * rows >= _MANY_PICKS and classes <= _FEW_CLASSES:
+            mask = self._scratch.get("mask", self._mask, classes)
+            losses = torch.mv(logits.log_softmax(1).reshape(count, -1), mask)
+            # A class that is ruled out by -inf would make NaN of the zeros in the mask.
+            if math.isfinite(losses.sum()):
+                return losses
         index, picked, matrix = self._scratch.get(count, self._room, count)
         torch.gather(logits.log_softmax(1), 1, index, out=picked)
         return torch.mv(matrix, self._minus_share)
+
+    def _mask(self, classes: int) -> Tensor:
+        mask = self._share.new_zeros(classes, len(self._labels))
+        return mask.scatter_(0, self._labels[None], self._minus_share[None]).flatten()
 
     def _room(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         matrix = self._share.new_empty(count, len(self._labels))

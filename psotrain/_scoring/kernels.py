@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-#: Multiplications below which oneDNN's set-up costs more than it saves.
-_WORTH_IT = 2**21
+#: Multiplications below which oneDNN's set-up costs more than it saves. An activation that it
+#: applies on the way counts as so many more.
+_WORTH_IT, _ACTIVATION = 2**21, 8
 _FUSED = ("none", "relu", "tanh", "sigmoid")
 
 
@@ -29,8 +30,9 @@ class Product:
 
         oneDNN's operators are private to torch, so anything unexpected falls back on `mm`.
         """
-        if left.numel() * self._right.shape[0] >= _WORTH_IT and _has_onednn(left):
-            fused, ops = activation in _FUSED, torch.ops.mkldnn
+        fused, ops = activation in _FUSED, torch.ops.mkldnn
+        work = len(left) * len(self._right) * (left.shape[1] + _ACTIVATION * fused)
+        if work >= _WORTH_IT and _has_onednn(left):
             try:
                 if self._packed is None:
                     self._packed = ops._reorder_linear_weight(self._right, len(left))
