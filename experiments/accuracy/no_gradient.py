@@ -73,7 +73,7 @@ class Task(NamedTuple):
     stand_in: Callable[[], nn.Module]
     rate: float
     #: The place in `peers.POLYSTEPS` that --tune chose.
-    polystep: int = 1
+    polystep: int = 2
     loss: peers.LossFunction = F.cross_entropy
     smooth_loss: peers.LossFunction = F.cross_entropy
     #: From a seed to the data; None for Fashion-MNIST.
@@ -83,7 +83,7 @@ class Task(NamedTuple):
 
 def _path(rows: int, cost: peers.LossFunction, rate: float) -> Task:
     linear = partial(nn.Linear, 5, 40)
-    task = Task(5, linear, "SPO+", linear, rate, 1, cost, spo_plus, partial(roads, rows))
+    task = Task(5, linear, "SPO+", linear, rate, 3, cost, spo_plus, partial(roads, rows))
     return task._replace(measure=lambda model, data: 100 * paths.regret(model, *data))
 
 
@@ -95,16 +95,16 @@ def _rounded(bits: int, rate: float) -> Task:
 _SIGN, _WIDTHS = partial(dense, (784, 64, 64, 10)), (784, 64, 10)
 _SHALLOW, _SMALL = partial(dense, (784, 32, 10)), partial(dense, (4, 8, 3), nn.Tanh)
 TASKS = {
-    "spiking": Task(20, partial(Spiking, 784), "surrogate", partial(Surrogate, 784), 0.001, 3),
+    "spiking": Task(20, partial(Spiking, 784), "surrogate", partial(Surrogate, 784), 0.001),
     "sign": Task(
-        20, partial(_SIGN, Sign), "straight-through", partial(_SIGN, partial(Sign, True)), 0.001, 3
+        20, partial(_SIGN, Sign), "straight-through", partial(_SIGN, partial(Sign, True)), 0.001
     ),
     "numpy": Task(5, partial(dense, _WIDTHS, Outside), "torch twin", partial(dense, _WIDTHS), 0.01),
-    "experts": Task(5, partial(Mixture, 784), "router left out", partial(Mixture, 784), 0.003, 2),
+    "experts": Task(5, partial(Mixture, 784), "router left out", partial(Mixture, 784), 0.003),
     "8-bit": _rounded(8, 0.01),
     "2-bit": _rounded(2, 0.003),
     "errors": Task(20, _SHALLOW, "cross-entropy", _SHALLOW, 0.003, loss=error_rate),
-    "errors-iris": Task(1, _SMALL, "cross-entropy", _SMALL, 0.003, 3, error_rate, data=flowers),
+    "errors-iris": Task(1, _SMALL, "cross-entropy", _SMALL, 0.003, 0, error_rate, data=flowers),
     "path-1000": _path(1000, paths.cost_by_torch, 0.03),
     "path-5000": _path(5000, paths.cost_by_torch, 0.03),
     "path-scipy": _path(1000, paths.cost_by_scipy, 0.03),
@@ -145,7 +145,10 @@ def by_polystep(task: Task, split: Split, seed: int) -> nn.Module:
 
 
 def compare(task: Task, load: Callable[[int], Split], seeds: int, peer_seeds: int) -> Iterator[str]:
-    for train, count in ((by_swarm, seeds), (by_adam, peer_seeds), (by_both, 1), (by_polystep, 1)):
+    # Where the seed draws the data, figures compare only over the same seeds.
+    others = seeds if task.data else 1
+    counts = {by_swarm: seeds, by_adam: peer_seeds, by_both: others, by_polystep: others}
+    for train, count in counts.items():
         found = [figure(task, train(task, load(s), s), load(s)) for s in range(count)]
         each = ", ".join(f"{value:.1f}" for value in found)
         yield f"{statistics.mean(found):.2f} ({each})" if count > 1 else each

@@ -27,11 +27,9 @@ def task(seed: int) -> Task:
 
 
 def main() -> None:
-    trials = compare("iris", task, enough=90)
+    trials = compare("iris", task, enough=90, seeds=30)
     swarm, _, adam = (np.array([run.test_accuracy for run in runs]) for runs in trials.values())
-    for count in (10, len(swarm)):
-        gap = statistics.mean_and_spread((swarm - adam)[:count])
-        print(f"Test accuracy of the swarm less Adam's, on the first {count} splits: {gap} points")
+    print(f"Test accuracy of the swarm less Adam's: {statistics.mean_and_spread(swarm - adam)}")
 
 
 if __name__ == "__main__":

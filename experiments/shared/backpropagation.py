@@ -13,7 +13,6 @@ from experiments.shared import statistics
 from experiments.shared.report import new_figure, print_table, save_figure
 from psotrain import PSOTrainer
 
-SEEDS = range(20)
 TUNING_SEEDS = range(100, 110)
 RATES = (0.01, 0.03, 0.1, 0.3, 1.0)
 MOST_EPOCHS = 1000
@@ -114,13 +113,15 @@ def draw(name: str, trials: dict[str, list[Trial]]) -> None:
         for run in runs:
             (line,) = axes.loglog(run.passes, run.losses, f"C{index}", alpha=0.4, linewidth=1)
         line.set_label(trainer)
-    axes.set(title=f"{name}, {len(SEEDS)} seeds", xlabel="forward passes", ylabel="training loss")
+    axes.set(title=f"{name}, {len(runs)} seeds", xlabel="forward passes", ylabel="training loss")
     axes.set_ylim(1e-4, 3)
     figure.legend(loc="outside lower center", ncols=2)
     save_figure(figure, name)
 
 
-def compare(name: str, make: Callable[[int], Task], enough: float) -> dict[str, list[Trial]]:
+def compare(
+    name: str, make: Callable[[int], Task], enough: float, seeds: int
+) -> dict[str, list[Trial]]:
     """Print the table and draw the curves. A test accuracy of `enough` percent is a success."""
     torch.set_num_threads(1)  # so that processor time is the time that a run takes
     trainers: dict[str, Callable[[Task, int], Curve]] = {"swarm": with_swarm}
@@ -128,7 +129,7 @@ def compare(name: str, make: Callable[[int], Task], enough: float) -> dict[str, 
         rate, epochs = tune(kind, make)
         trainers[f"{label}, rate {rate:g}"] = partial(with_gradients, kind, rate, epochs)
     trials = {
-        label: [run_trial(train, make(seed), seed) for seed in SEEDS]
+        label: [run_trial(train, make(seed), seed) for seed in range(seeds)]
         for label, train in trainers.items()
     }
     accuracies = ["train accuracy, %", "test accuracy, %"]
@@ -136,7 +137,7 @@ def compare(name: str, make: Callable[[int], Task], enough: float) -> dict[str, 
     print_table(
         ["trainer", "successes", *accuracies, *costs],
         (row(label, runs, enough) for label, runs in trials.items()),
-        f"Seeds 0 to {SEEDS[-1]}: mean ± standard deviation, and the median cost (failures)",
+        f"Seeds 0 to {seeds - 1}: mean ± standard deviation, and the median cost (failures)",
     )
     draw(name, trials)
     return trials

@@ -14,7 +14,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 LossFunction = Callable[[Tensor, Tensor], Tensor]
 #: Settings for `polystep` to choose from. The first has a whole subspace, as in its own examples;
 #: on a CPU the others, which are capped, make many more steps.
-POLYSTEPS = ((2, 0, 1.0), (4, 256, 1.0, 2), (4, 256, 3.0, 2), (4, 512, 10.0))
+POLYSTEPS = ((2, 0, 1.0), (4, 256, 1.0, 2), (4, 256, 3.0, 2), (4, 512, 10.0), (4, 512, 3.0))
 
 
 class Stepper(NamedTuple):

@@ -57,9 +57,7 @@ def cost(build: Callable[[], nn.Module], inputs: int = 784, rows: int | None = N
     return Cost(usual, (operations(17 + COUNTED) - operations(17)) / COUNTED)
 
 
-def floors() -> Iterator[list[str]]:
-    rate = best_rate()
-    print(f"The best rate is {rate / 1e9:.0f} billion operations a second\n")
+def floors(rate: float) -> Iterator[list[str]]:
     for name, build in NETWORKS.items():
         seconds, operations = cost(build)
         floor = operations / rate
@@ -77,7 +75,9 @@ def growth() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    print_table(["network", "ms an iteration", "floor", "times the floor"], floors())
+    rate = best_rate()
+    title = f"At the best rate, {rate / 1e9:.0f} billion operations a second"
+    print_table(["network", "ms an iteration", "floor", "times the floor"], floors(rate), title)
     title = "Three hidden layers of 64 units on 256 rows, with ten times the"
     print_table(["", "time", "arithmetic"], growth(), title)
 

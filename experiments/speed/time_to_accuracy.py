@@ -16,17 +16,30 @@ from experiments.shared.datasets import Split
 from experiments.shared.report import new_figure, print_table, save_figure
 from experiments.shared.timed import ADAM, Peer, accuracy, default_swarm, trained
 
-LADDER = (1, 2, 3, 4.5, 7, 9)
+LADDER = (0.5, 0.8, 1.2, 1.8, 3, 4.5, 7, 9)
 PEER_SECONDS = 20
 #: What --tune tries. PolyStep: rank, cap on the subspace, scale of the radii. PGPE: size, spread.
 GRIDS = {
-    "PolyStep": [Peer(peers.polystep, each, 512) for each in peers.POLYSTEPS],
+    "PolyStep": [Peer(peers.polystep, each, 256) for each in peers.POLYSTEPS],
     "PGPE": [
-        Peer(peers.pgpe, (100, spread), rows) for spread in (0.01, 0.03) for rows in (128, 512)
+        Peer(peers.pgpe, (50, 0.01), 128),
+        Peer(peers.pgpe, (50, 0.03), 128),
+        Peer(peers.pgpe, (50, 0.1), 128),
+        Peer(peers.pgpe, (100, 0.03), 128),
+        Peer(peers.pgpe, (100, 0.03), 512),
     ],
 }
-#: The place of the setting in use: PolyStep's own example, and PGPE's best on the shallow network.
-CHOSEN = {"PolyStep": 0, "PGPE": 3}
+#: For each peer, the place in its grid that did best on held-out rows.
+CHOSEN = {
+    "shallow": (0, 4),
+    "deep": (4, 1),
+    "wide": (4, 1),
+    "residual": (0, 1),
+    "conv": (0, 2),
+    "batchnorm": (0, 2),
+    "attention": (0, 1),
+    "LSTM": (1, 2),
+}
 
 #: Seconds, and the accuracy then.
 Point = tuple[float, float]
@@ -45,7 +58,8 @@ def first_past(curve: list[Point], goal: float) -> str:
 
 
 def race(name: str, split: Split, options: Any, axes: Any) -> list[str]:
-    seeds, chosen = options.seeds, CHOSEN if options.peer_seeds else {}
+    seeds = options.seeds
+    chosen = dict(zip(GRIDS, CHOSEN[name], strict=True)) if options.peer_seeds else {}
     adam = point(name, ADAM, split, 1, seeds)[1]
     others = [
         point(name, GRIDS[peer][place], split, PEER_SECONDS, options.peer_seeds)[1]
@@ -61,7 +75,7 @@ def race(name: str, split: Split, options: Any, axes: Any) -> list[str]:
     axes.axhline(adam, color="C1", lw=0.8, ls=":")
     for peer, value, marker in zip(chosen, others, "^v", strict=False):
         axes.plot([PEER_SECONDS], [value], marker, label=peer)
-    axes.set(title=name, xscale="log", xticks=[1, 3, 10], xticklabels=[1, 3, 10])
+    axes.set(title=name, xscale="log", xticks=[0.5, 2, 5, 20], xticklabels=[0.5, 2, 5, 20])
     cells = [cell for goal in (adam, *others) for cell in (f"{goal:.1f}", first_past(curve, goal))]
     return [name, *cells, ", ".join(f"{value:.1f} in {spent:.1f}" for spent, value in curve)]
 
@@ -81,7 +95,7 @@ def main() -> None:
     split = datasets.fashion(options.fashion)
     if options.tune:
         rows = tune(options.tasks, split.for_tuning(), options.seconds or PEER_SECONDS)
-        print_table(["network", "peer", "0", "1", "2", "3"], rows, "Held out, by place in the grid")
+        print_table(["network", "peer", *"01234"], rows, "Held out, by place in the grid")
         return
     # The first use of torch's kernels in a process is slow, for whoever comes first.
     for trainer in (ADAM, default_swarm):
@@ -89,7 +103,7 @@ def main() -> None:
     figure = new_figure(10, 5)
     panels = figure.subplots(2, 4, sharex=True).flat
     header = ["network", "Adam, 1 s", "psotrain needs"]
-    header += [cell for peer in CHOSEN if options.peer_seeds for cell in (f"{peer}, 20 s", "needs")]
+    header += [cell for peer in GRIDS if options.peer_seeds for cell in (f"{peer}, 20 s", "needs")]
     work = zip(options.tasks, panels, strict=False)
     rows = (race(name, split, options, axes) for name, axes in work)
     print_table([*header, "psotrain's accuracy, and seconds"], rows)

@@ -151,6 +151,46 @@ def test_each_setting_changes_the_flight_and_still_trains(settings):
     assert not result.position.equal(fitted(mlp(4, 12, 3))[1].position)
 
 
+def test_shrinkage_does_not_keep_weights_from_an_exact_answer():
+    target = X @ torch.tensor([[3.0], [-2.0], [0.5], [0.0]])
+    for model in (mlp(4, 1), mlp(4, 6, 1, activation=nn.Identity)):
+        trainer = PSOTrainer(model, F.mse_loss, split="rows", seed=0)
+        assert trainer.fit(X, target, iterations=400).loss < 1e-3 * target.var()
+
+
+def test_a_recurrent_layer_learns_from_its_last_steps_among_many():
+    steps = torch.randn(256, 12, 1, generator=torch.Generator().manual_seed(0))
+    target = steps[:, -1] - steps[:, -3]
+    torch.manual_seed(0)
+    model = Net(lambda s, x: s.b(s.a(x)[0][:, -1]), a=nn.GRU(1, 8, batch_first=True), b=mlp(8, 1))
+    result = PSOTrainer(model, F.mse_loss, seed=0).fit(steps, target, iterations=80)
+    assert result.loss < 0.1 * target.var()
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+@pytest.mark.parametrize("iterations_before", [0, 100])
+def test_with_no_time_to_score_the_start_the_result_is_exact_and_no_worse(
+    iterations_before, reduction
+):
+    data, model = blobs(20_000), mlp(4, 12, 3)
+    if iterations_before:
+        PSOTrainer(model, F.cross_entropy, seed=0).fit(*data, iterations=iterations_before)
+    loss_fn = nn.CrossEntropyLoss(reduction=reduction)
+    before = loss_fn(model(data[0]), data[1]).item()
+    result = PSOTrainer(model, loss_fn, seed=1).fit(*data, max_time=1e-9)
+    assert result.loss == pytest.approx(loss_fn(model(data[0]), data[1]).item(), rel=1e-5)
+    assert result.loss <= before * (1 + 1e-5)
+
+
+def test_a_loss_that_leaves_torch_gets_small_batches():
+    def position(**batch):
+        trainer = PSOTrainer(mlp(4, 30, 3), in_numpy, seed=0)
+        return trainer.fit(*blobs(2000), iterations=2, **batch).position
+
+    assert torch.equal(position(), position(batch_size=64))
+    assert not torch.equal(position(), position(batch_size=128))
+
+
 def test_walls_and_whole_numbers_hold():
     position = fitted(mlp(4, 6, 3), bounds=(-0.3, 0.3))[1].position
     assert position.abs().max() == pytest.approx(0.3, abs=0.01)

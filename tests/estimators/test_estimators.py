@@ -60,6 +60,12 @@ def test_random_state_repeats_and_leaves_torch_alone():
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_a_classifier_stops_once_the_classes_are_learnt_unless_told_when():
+    hasty, patient = (PSOClassifier(random_state=0, tol=tol).fit(X, y) for tol in (1e-3, 0.99e-3))
+    assert hasty.n_iter_ < patient.n_iter_ / 2
+    assert hasty.score(X, y) > 0.96
+
+
 def test_losses_are_in_scikit_learns_units():
     classifier = PSOClassifier(**SMALL, alpha=0.5).fit(X, y)
     penalty = 0.25 * sum((w**2).sum() for w in classifier.coefs_) / len(X)

@@ -124,6 +124,23 @@ def test_tanh_by_way_of_the_sigmoid_matches(rows, bias):
     assert_whole_networks_match(model, F.cross_entropy, *blobs(rows))
 
 
+@pytest.mark.parametrize("widths", [(9, 9, 9), (30, 1, 30), (1, 30)], ids=str)
+def test_several_tanh_layers_on_many_rows_match(widths):
+    assert_whole_networks_match(mlp(4, *widths, 3), F.cross_entropy, *blobs(3000))
+
+
+def test_few_classes_on_many_rows_match_with_weights_and_a_class_ruled_out():
+    inputs, labels = blobs(3000)
+    model, loss_fn = mlp(4, 5, 4), nn.CrossEntropyLoss(torch.tensor([1.0, 5.0, 0.2, 1.0]))
+    assert_whole_networks_match(model, loss_fn, inputs, labels.masked_fill(labels == 1, -100))
+    positions = nearby(model)
+    positions[2, -1] = -torch.inf
+    expected = plain_losses(model, loss_fn, positions, inputs, labels)
+    assert expected.isfinite().all()
+    found = PSOTrainer(model, loss_fn).evaluate(positions, inputs, labels)
+    torch.testing.assert_close(found, expected, rtol=2e-5, atol=2e-6)
+
+
 @pytest.mark.parametrize("name", ["deep", "batch norm", "two convolutions"])
 def test_fifty_particles_in_chunks_of_seven(name, monkeypatch):
     sizes = []
