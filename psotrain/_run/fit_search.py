@@ -78,7 +78,7 @@ class FitSearch:
         """The start's cost on a sample, if time is short and nothing else reads that cost."""
         training, source = self._training, self._source
         timed = Limits(max_time=limits.max_time, progress=limits.progress)
-        plain = replace(limits, iterations=None) == timed and not self.validates
+        plain = replace(limits, iterations=None, explicit={}) == timed and not self.validates
         if not (plain and limits.max_time and training.per_row and isinstance(source, Table)):
             return None
         if source.rows < 4 * max(source.pass_rows, source.batch_size):
@@ -88,8 +88,8 @@ class FitSearch:
         sample = source.for_statistics(training.order)
         cost = training.to_cost(training.scorer.exact(position, sample, True, statistics))
         seconds = (time.perf_counter() - began) * source.rows / source.pass_rows
-        # Only a mean over rows is about the same on a batch as on the sample, and so on all rows.
-        is_mean = math.isclose(cost, training.to_cost(training.scorer.present_loss()), rel_tol=0.4)
+        # A batch and the sample agree only on a mean over rows that no few rows dominate.
+        is_mean = math.isclose(cost, training.to_cost(training.scorer.present_loss()), rel_tol=0.1)
         self._tally()
         worth_it = is_mean and math.isfinite(cost) and seconds > _COSTLY * limits.max_time
         return Candidate(position, cost, None, statistics, estimated=True) if worth_it else None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from psotrain._base.warn import warn_user
 from psotrain._run.checkpoint import Checkpoint
 from psotrain._run.history import History
 from psotrain._run.interrupts import interrupts
@@ -94,6 +95,11 @@ class _Run:
         results = self._results(positions, costs)
         if all(result.feasible and not math.isfinite(result.loss) for result in results):
             raise ValueError(NOTHING_FINITE)
+        if reason == "max_time" and self.limits.max_time and not self.iteration:
+            warn_user(
+                f"max_time={self.limits.max_time:g} ran out during the set-up, before the first "
+                "iteration, so nothing was searched; allow more time"
+            )
         return results
 
     def _iterate(self) -> None:

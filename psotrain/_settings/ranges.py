@@ -1,13 +1,10 @@
 """The forms in which other libraries give a box, turned into (low, high) pairs."""
 
-import inspect
-import itertools
-import traceback
-import warnings
 from numbers import Real
 from typing import Any
 
 from psotrain._base import checks
+from psotrain._base.warn import warn_user
 
 
 def as_pairs(name: str, value: Any) -> Any:
@@ -51,12 +48,5 @@ def _in_a_plane(name: str, value: Any, rows: list[list[Any]]) -> Any:
         raise ValueError(f"{readings}. A pair must have low <= high")
     if like_ends:
         advice = "It is taken as pairs; give a list of tuples to say which you mean"
-        warnings.warn(f"{readings}. {advice}.", UserWarning, stacklevel=_users_level())
+        warn_user(f"{readings}. {advice}.")
     return value
-
-
-def _users_level() -> int:
-    """The `stacklevel` of the call into psotrain, which lies deeper at some doors than others."""
-    here = inspect.currentframe()
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(here))
-    return len(list(itertools.takewhile(lambda name: name.startswith("psotrain."), modules)))
