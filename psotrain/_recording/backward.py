@@ -1,14 +1,29 @@
 """Let `backward` fill no parameter's gradient, and yet give an input its `.grad`."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from psotrain._recording.calls import call_name
 
 _ABOUT_GRADIENTS = frozenset(["backward", "grad", "set_grad"])
+
+
+def has_own_rule(tensors: Iterable[Tensor]) -> bool:
+    """Whether an `autograd.Function` helped to make them. A recording holds only its forward."""
+    waiting: list[Any] = [tensor.grad_fn for tensor in tensors]
+    seen = {None}
+    while waiting:
+        if isinstance(node := waiting.pop(), BackwardCFunction):
+            return True
+        if node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
 
 
 class LazyBackward(TorchFunctionMode):

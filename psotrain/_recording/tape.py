@@ -14,7 +14,7 @@ from torch import Tensor
 from psotrain._base.modes import autocast_dtype
 from psotrain._base.seeding import Bookmark, global_generators
 from psotrain._base.trees import map_leaves, tensors_in
-from psotrain._recording.backward import LazyBackward
+from psotrain._recording.backward import LazyBackward, has_own_rule
 from psotrain._recording.calls import Call, Program, Slot, batched, first, made_by
 
 __all__ = ["Call", "Program", "Slot", "Tape", "batched"]
@@ -144,6 +144,8 @@ class Tape(LazyBackward):
         for call in calls:
             if call.name == "set_data":
                 return "it sets a tensor's .data"
+            if call.name == "autograd" and has_own_rule(self.values[s] for s in call.inputs):
+                return "it takes derivatives through an autograd.Function"
             if leaks_matter and not call.outputs:
                 return f"it takes a value out of torch with {call.name}"
             if leaks_matter and self._selects(call, reached):

@@ -87,7 +87,8 @@ def hold_optimizer(seed):
 
 
 @pytest.mark.parametrize("hold", [hold_trainer, hold_optimizer])
-@pytest.mark.parametrize("seed", range(30))
+# 21447 has a derivative rule of its own, whose effect is too small for the check at its probes.
+@pytest.mark.parametrize("seed", [*range(30), 21447])
 def test_a_random_model_is_scored_as_by_the_plain_loop(seed, hold):
     print(make(seed)[2])
     hold(seed)
