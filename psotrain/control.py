@@ -50,6 +50,7 @@ def train_policy(
     episodes: int = 1,
     validation_episodes: int = 32,
     max_steps: int | None = None,
+    whole_episodes: bool = False,
     **options: Unpack[RunKeywords],
 ) -> Result:
     """Train `model` to earn a high return, and leave the best weights in it.
@@ -65,6 +66,8 @@ def train_policy(
         validation_episodes: Fixed episodes, on which the weights to keep are chosen.
         max_steps: End before this many steps of the environment, validation included, as far as
             the length of the latest episodes foretells.
+        whole_episodes: Play every episode out. By default, episodes of a fixed length are ended
+            early in training, while their first steps rank the particles as the whole would.
         **options: Settings and limits; see docs/settings.md.
 
     >>> from torch import nn
@@ -79,6 +82,7 @@ def train_policy(
     clock = Clock(limits.max_time)
     seed = secrets.randbits(62) if given.seed is None else given.seed
     counts = _count("episodes", episodes), _count("validation_episodes", validation_episodes)
+    whole = checks.checked("whole_episodes", whole_episodes, checks.flag)
     present, task = Weights(_module(model).parameters()).read(), Task(environment)
     task.check_trainable()
     with ExitStack() as stack:
@@ -89,7 +93,9 @@ def train_policy(
         if wants_pool(given):
             pool = open_pool(EpisodeScorer(Arena(task), policies), given)
             play = functools.partial(_play_remotely, stack.enter_context(closing(pool)))
-        search = PolicySearch(task, policies, play, observations, counts, given.given(seed=seed))
+        search = PolicySearch(
+            task, policies, play, observations, counts, given.given(seed=seed), whole
+        )
         return run(search, limits, clock)[0]
 
 

@@ -81,7 +81,8 @@ def pgpe(model: nn.Module, budget: Budget, seed: int) -> None:
     validation = ours.episode_seeds(VALIDATION_EPISODES, seed, 1)
 
     def play(points: Tensor, seeds: Tensor) -> Tensor:
-        return torch.from_numpy(scorer.score(standard.to_weights(points), seeds)[0])
+        returns = scorer.score(standard.to_weights(points), seeds, torch.zeros_like(seeds))[0]
+        return torch.from_numpy(returns[:, -1])
 
     def fitness(points: Tensor) -> Tensor:
         episode = ours.episode_seeds(1, seed, 2, searcher.step_count)

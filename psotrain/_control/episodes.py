@@ -10,13 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from psotrain._control.environment import Task
+from psotrain._control.horizon import marks
 from psotrain._control.input_statistics import moments
 from psotrain._control.policies import Policies, check_policy
 from psotrain._tracing.network import evaluating
 
 #: From the observations of the episodes in play to the model's outputs, (n, outputs).
 Act = Callable[[np.ndarray], np.ndarray]
-#: For each episode: its return, its steps, and the summed `moments` of its observations.
+#: For each episode: its return at each of its `marks`, its steps, and its summed `moments`.
 Played = tuple[np.ndarray, ...]
 _SIDE_BY_SIDE = 256
 _MOST_STEPS = 100_000
@@ -33,19 +34,22 @@ class Arena:
         self.task = task
         self._copies: list[Any] = []
 
-    def play(self, seeds: Sequence[int], actor: Callable[[list[int]], Act]) -> np.ndarray:
-        """The return of one episode for each seed; NaN if an output was not finite.
+    def play(
+        self, seeds: Sequence[int], actor: Callable[[list[int]], Act], horizon: int = 0
+    ) -> list[np.ndarray]:
+        """For an episode of each seed, the return after each step; NaN if an output was not finite.
 
         `actor(playing)` returns what acts for the episodes with these places in `seeds`.
+        They are ended after `horizon` steps, unless that is 0.
         """
-        returns = [0.0] * len(seeds)
+        rewards: list[list[float]] = [[] for _ in seeds]
         for first in range(0, len(seeds), _SIDE_BY_SIDE):
             places = range(first, min(first + _SIDE_BY_SIDE, len(seeds)))
             self._grow(len(places))
             copies = dict(zip(places, self._copies, strict=False))
             seen = {place: copy.reset(seed=seeds[place])[0] for place, copy in copies.items()}
-            self._finish(copies, seen, actor, returns)
-        return np.array(returns)
+            self._finish(copies, seen, actor, rewards, horizon)
+        return [np.cumsum(each) for each in rewards]
 
     def _grow(self, count: int) -> None:
         while len(self._copies) < count:
@@ -62,10 +66,11 @@ class Arena:
         copies: dict[int, Any],
         seen: dict[int, Any],
         actor: Callable[[list[int]], Act],
-        returns: list[float],
+        rewards: list[list[float]],
+        horizon: int,
     ) -> None:
         playing: list[int] = []
-        for _ in range(_MOST_STEPS):
+        for taken in range(1, _MOST_STEPS + 1):
             if len(playing) != len(seen):
                 playing = list(seen)
                 act = actor(playing)
@@ -74,10 +79,10 @@ class Arena:
             for place, action, ok in zip(playing, self.task.actions(outputs), sound, strict=True):
                 step: Any = copies[place].step(action) if ok else (None, math.nan, True, False, {})
                 seen[place], reward, terminated, truncated, _info = step
-                returns[place] += float(reward)
+                rewards[place].append(float(reward))
                 if terminated or truncated:
                     del seen[place]
-            if not seen:
+            if not seen or taken == horizon:
                 return
         raise ValueError(
             f"an episode of environment has not ended in {_MOST_STEPS:,} steps; pass a function "
@@ -116,24 +121,25 @@ class EpisodeScorer:
     def __init__(self, arena: Arena, policies: Policies) -> None:
         self._arena, self._policies = arena, policies
 
-    def score(self, positions: Tensor, seeds: Tensor) -> Played:
-        """Each of `positions` (n, weights) plays the episode of its seed (n,)."""
-        policies, steps = self._policies, np.zeros(len(seeds), dtype=np.int64)
+    def score(self, positions: Tensor, seeds: Tensor, horizons: Tensor) -> Played:
+        """Each of `positions` (n, weights) plays the episode of its seed. All have one horizon."""
+        policies = self._policies
         blank = np.zeros((1, *self._arena.task.observation_space.shape))
         sums = np.zeros((len(seeds), *moments(policies.chain, blank, positions).shape[1:]))
 
         def actor(playing: list[int]) -> Act:
             act, places = _acting(policies.bind(positions[playing]), positions), np.array(playing)
 
-            def count_and_act(observations: np.ndarray) -> np.ndarray:
-                steps[places] += 1
+            def note_and_act(observations: np.ndarray) -> np.ndarray:
                 sums[places] += moments(policies.chain, observations, positions)
                 return act(observations)
 
-            return count_and_act
+            return note_and_act
 
         with policies.network.evaluating(), policies.weights.borrowed():
-            return self._arena.play(seeds.tolist(), actor), steps, sums
+            curves = self._arena.play(seeds.tolist(), actor, int(horizons[0]))
+        returns = np.array([curve[marks(len(curve)) - 1] for curve in curves])
+        return returns, np.array(list(map(len, curves))), sums
 
 
 def play_model(model: nn.Module, task: Task, seeds: Sequence[int]) -> np.ndarray:
@@ -143,4 +149,4 @@ def play_model(model: nn.Module, task: Task, seeds: Sequence[int]) -> np.ndarray
     act = _acting(lambda seen: torch.stack([model(one[None]).flatten() for one in seen]), like)
     with evaluating(model, seeds[0] % 2**63, like.device), closing(Arena(task)) as arena:
         check_policy(model, like.new_zeros(1, *task.observation_space.shape), task.outputs)
-        return arena.play(seeds, lambda playing: act)
+        return np.array([curve[-1] for curve in arena.play(seeds, lambda playing: act)])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from psotrain._compat.states import check_state, input_sums
 from psotrain._control.environment import Task
 from psotrain._control.episodes import Arena, Played
+from psotrain._control.horizon import Horizon
 from psotrain._control.input_statistics import Standard, action_units, input_units, moments, total
 from psotrain._control.policies import Policies
 from psotrain._run.search import DefaultStop, Report, Steps
@@ -19,17 +20,17 @@ from psotrain._settings.swarm import Settings, choose_method
 from psotrain._swarm.cooperative import ONE_BLOCK, fading
 from psotrain._swarm.methods import build_method, method_state
 
-#: From positions (n, weights) and a seed for each (n,) to their episodes.
-Play = Callable[[Tensor, Tensor], Played]
+#: From positions (n, weights), with a seed and a horizon for each, to their episodes.
+Play = Callable[[Tensor, Tensor, Tensor], Played]
 
 _DEFAULTS: dict[str, Settings] = {
     # Many iterations of a small swarm learn more from the same episodes than few of a large one.
-    "cooperative": replace(ONE_BLOCK, particles=8, turbulence=fading(1.0, 300), rate=0.3),
+    "cooperative": replace(ONE_BLOCK, particles=16, turbulence=fading(1.0, 300), rate=0.3),
     "classic": Settings(particles=32, topology="ring"),
 }
 #: The swarm starts within this many times 1/sqrt(fan-in) of each weight, and its turbulence is
 #: measured in that length. Hidden units must be driven into their bends to be of any use.
-_SPREAD, _ADAPTIVE_SPREAD, _LINEAR_SPREAD = 1.5, 2.25, 0.45
+_SPREAD, _ADAPTIVE_SPREAD, _LINEAR_SPREAD = 1.5, 2.25, 0.27
 VALIDATE_EVERY = 20
 _WANDERED_EPISODES = 8
 #: Training draws its episodes' seeds from here up, so those below stay unseen.
@@ -48,6 +49,11 @@ def sample_observations(arena: Arena, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(seen)
 
 
+def _costs(returns: np.ndarray) -> np.ndarray:
+    """From returns (n, marks). Lower is better, and whatever is not finite is worst."""
+    return np.where(np.isfinite(returns[:, -1]), -returns[:, -1], math.inf)
+
+
 class PolicySearch:
     """`given` are checked settings with a seed. `counts` are episodes to train and validate on."""
 
@@ -63,10 +69,13 @@ class PolicySearch:
         observations: np.ndarray,
         counts: tuple[int, int],
         given: Settings,
+        whole_episodes: bool,
     ) -> None:
         self._task, self._play, self._given, self._counts = task, play, given, counts
         self._weights, self._seed = policies.weights, given.seed or 0
         self._name = choose_method(given, "cooperative")
+        self._defaults = _DEFAULTS[self._name]
+        self._shortens, self._horizon = self._name != "classic" and not whole_episodes, Horizon()
         # These settings speak of the model's own weights.
         literal = {"bounds", "init_range", "integers"} & set(given.explicit)
         self._chain = None if literal else policies.chain
@@ -74,7 +83,7 @@ class PolicySearch:
         self._sums = total(moments(policies.chain, observations, self._kept))
         self.evaluations = np.zeros(1, dtype=np.int64)
         self._steps = len(observations)
-        #: The mean length of the latest episodes of training, and of validation.
+        #: The mean length of the latest whole episodes of training, and of validation.
         self._lengths = [len(observations) / _WANDERED_EPISODES] * 2
         self._build(self._kept)
         self._begin()
@@ -90,9 +99,9 @@ class PolicySearch:
         linear = self._chain is not None and len(self._chain.layers) == 1
         spread = (_LINEAR_SPREAD if linear else _ADAPTIVE_SPREAD) if adapts else _SPREAD
         self._start, scale = start, spread * self._weights.scale()
-        kind = "adaptive" if adapts else self._name
+        kind = "adaptive" if self._name == "cooperative" else "classic"
         self.method, self.settings = build_method(
-            kind, self._given, _DEFAULTS[self._name], len(start), start, 1, scale
+            kind, self._given, self._defaults, len(start), start, 1, scale
         )
 
     def _begin(self) -> None:
@@ -113,27 +122,32 @@ class PolicySearch:
         self._build(blank)
         rivals = self._standard().to_weights(self.method.snapshot()[0][0])
         seeds = episode_seeds(1, self._seed, _VALIDATION)
-        if self._costs(torch.cat([present[None], rivals]), seeds)[0].argmin() == 0:
+        if _costs(self._returns(torch.cat([present[None], rivals]), seeds)[0]).argmin() == 0:
             self._sums = self._sums + seen
             self._build(self._standard().from_weights(present))
 
-    def _costs(
-        self, weights: Tensor, seeds: Tensor, validating: bool = False
+    def _returns(
+        self, weights: Tensor, seeds: Tensor, horizon: int = 0, validating: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """All `weights` (n, count) play the same episodes: costs (n,), and what they saw."""
+        """All `weights` (n, count) play the same episodes: returns (n, marks), and moments."""
         pairs = weights.repeat_interleave(len(seeds), 0), seeds.repeat(len(weights))
-        returns, steps, sums = self._play(*pairs)
+        returns, steps, sums = self._play(*pairs, torch.full_like(pairs[1], horizon))
         self.evaluations += len(returns)
         self._steps += int(steps.sum())
-        self._lengths[validating] = float(steps.mean())
-        costs = -returns.reshape(len(weights), -1).mean(1)
-        return np.where(np.isfinite(costs), costs, math.inf), total(sums)
+        self._horizon.note_lengths(steps, horizon)
+        if not horizon:
+            self._lengths[validating] = float(steps.mean())
+        return returns.reshape(len(weights), len(seeds), -1).mean(1), total(sums)
 
     def _validated(self, weights: Tensor) -> tuple[Tensor, float, np.ndarray]:
         """The better on the validation episodes, of these and the weights kept so far."""
         seeds = episode_seeds(self._counts[1], self._seed, _VALIDATION)
-        (cost,), seen = self._costs(weights[None], seeds, validating=True)
-        return (weights, float(cost), seen) if cost < self._cost else (self._kept, self._cost, seen)
+        returns, seen = self._returns(weights[None], seeds, validating=True)
+        cost = _costs(returns).item()
+        return (weights, cost, seen) if cost < self._cost else (self._kept, self._cost, seen)
+
+    def _next_horizon(self) -> int:
+        return self._horizon.at(self.method.iteration) if self._shortens else 0
 
     def _answer(self) -> Tensor:
         return self._standard().to_weights(self.method.best()[0][0, 0])
@@ -149,16 +163,18 @@ class PolicySearch:
     @property
     def steps(self) -> Steps:
         # The answer tends to last longer than the particles around it.
-        lengths = self._lengths[0], max(self._lengths)
+        lengths = self._next_horizon() or self._lengths[0], max(self._lengths)
         return Steps(self._steps, round(np.dot(self._episodes_ahead(), lengths)))
 
     def advance(self, progress: float | None, active: np.ndarray) -> Report:
         seeds = episode_seeds(self._counts[0], self._seed, _TRAINING, self.method.iteration)
-        standard = self._standard()
+        standard, horizon = self._standard(), self._next_horizon()
 
         def score(points: Tensor) -> Tensor:
-            costs, seen = self._costs(standard.to_weights(points[0]), seeds)
-            self._sums = self._sums + seen
+            returns, seen = self._returns(standard.to_weights(points[0]), seeds, horizon)
+            self._sums, costs = self._sums + seen, _costs(returns)
+            if not horizon:
+                self._horizon.compare(returns)
             losses = torch.from_numpy(-costs if self.settings.maximize else costs)[None]
             return losses.to(torch.promote_types(points.dtype, torch.float32)).to(points.device)
 
@@ -192,6 +208,7 @@ class PolicySearch:
             "sums": torch.from_numpy(self._sums),
             "steps": self._steps,
             "lengths": self._lengths,
+            "horizon": asdict(self._horizon),
             "start": self._start,
             "kept": self._kept,
             "cost": self._cost,
@@ -207,6 +224,9 @@ class PolicySearch:
             )
         self._seed, self._sums = state["seed"], input_sums(state, self._sums)
         self._steps, self._lengths = state.get("steps", 0), state.get("lengths", self._lengths)
+        self._horizon = Horizon(**state.get("horizon", {}))
+        if self._name == "cooperative":  # The default has changed between releases.
+            self._defaults = replace(self._defaults, particles=len(state["swarms"][0]["cost"][0]))
         self._build(state["start"].to(self._kept))
         self.method.load_state_dict(state)
         self._kept, self._cost = state["kept"].to(self._kept), state["cost"]

@@ -1,54 +1,77 @@
-"""A cooperative swarm of one block that finds the size of its own turbulence.
+"""A cooperative swarm of one block, for losses that are noisy and costly, such as episodes.
 
-The rule is cumulative step-size adaptation (Hansen and Ostermeier 2001): steps that keep one
-direction were too short, and steps that undo each other were too long.
+It finds the size of its turbulence by cumulative step-size adaptation (Hansen and Ostermeier
+2001): steps that keep one direction were too short, and steps that undo each other too long.
 """
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from psotrain._swarm.cooperative import Cooperative
+from psotrain._swarm.classic import Score
+from psotrain._swarm.cooperative import Cooperative, standings
 
 #: The share of the path that each step replaces, and how fast the gain follows the path.
 _FORGETTING, _SPEED = 0.2, 0.3
-#: The length at which the gain stays as it is. Random steps give 1, and so widen the swarm.
-_NEUTRAL = 0.95
 #: A swarm that may shrink freely settles for the first habit that pays, such as falling forward.
-_GAINS = (0.8, 8.0)
+_GAINS = (0.8, 5.0)
+#: The share of the swarm by which a personal best's rank worsens in each iteration.
+_AGEING = 0.12
 
 
 class Adaptive(Cooperative):
+    """Personal bests are never scored again. They keep their rank, which worsens as they age."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        #: A fading sum of the context's steps, and the factor on the turbulence.
+        #: A fading sum of the centre's steps, and the factor on the turbulence.
         self._path, self._gain = torch.zeros_like(self._context), self._context.new_ones(())
 
-    def iterate(self, score: Any, changed: bool, progress: float | None = None) -> None:
-        before = self._context.clone()
-        self._swarms[0].ask(progress, before, self._kicks)
-        super().iterate(score, changed, progress)
-        step = (self._context - before) / self._space.scale
-        direction = (step / _length(step)).nan_to_num(0.0, 0.0, 0.0)
-        self._path.mul_(1 - _FORGETTING).add_(direction, alpha=(1 - (1 - _FORGETTING) ** 2) ** 0.5)
-        if self.iteration > 1:
-            self._gain.mul_((_SPEED * (_length(self._path) - _NEUTRAL)).exp()).clamp_(*_GAINS)
+    def most_evaluations(self, changed: bool) -> int:
+        return self._swarms[0].particles
+
+    def _iterate_whole(self, score: Score, changed: bool, progress: float | None) -> None:
+        swarm = self._swarms[0]
+        points = swarm.ask(progress, self._context, self._kicks)
+        ranks = (swarm.particles + 1 - standings(swarm.to_cost(score(points)))) / 2
+        swarm.revise(swarm.personal_cost + _AGEING * swarm.particles)
+        swarm.tell(ranks)
+        step = _rank_weights(ranks).to(points.dtype).unsqueeze(1) @ points
+        self._context.add_(step, alpha=self._rate * self.step_scale)
+        if "turbulence" not in swarm.settings.explicit:
+            self._adapt(step / self._space.scale)
 
     def _kicks(self, noise: Tensor) -> Tensor:
         """Pairs of particles get opposite kicks, which tells a slope from a bend."""
-        half = noise.shape[1] // 2
-        noise[:, -half:] = -noise[:, :half]
+        if half := noise.shape[1] // 2:
+            noise[:, -half:] = -noise[:, :half]
         return noise * (self._gain * self._space.scale)
+
+    def _adapt(self, step: Tensor) -> None:
+        """Random steps give the path a length of 1, at which the gain stays as it is."""
+        direction = (step / _length(step)).nan_to_num(0.0, 0.0, 0.0)
+        self._path.mul_(1 - _FORGETTING).add_(direction, alpha=(1 - (1 - _FORGETTING) ** 2) ** 0.5)
+        if self.iteration > 1:
+            self._gain.mul_((_SPEED * (_length(self._path) - 1)).exp()).clamp_(*_GAINS)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"path": self._path.clone(), "gain": self._gain.clone()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        if "path" in state:  # It may have been saved with a fixed turbulence.
+        if "path" in state:
             self._path.copy_(state["path"])
             self._gain.copy_(state["gain"])
+        else:  # Earlier releases kept losses, and not ranks.
+            self._swarms[0].personal_cost.fill_(math.inf)
+
+
+def _rank_weights(ranks: Tensor) -> Tensor:
+    """Those of CMA-ES, which tell only the better half apart; with mean 0 and length 1."""
+    weights = ((ranks.shape[1] + 1) / (2 * ranks)).log().clamp(min=0)
+    return torch.nn.functional.normalize(weights - weights.mean(1, keepdim=True))
 
 
 def _length(step: Tensor) -> Tensor:

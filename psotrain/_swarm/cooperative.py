@@ -46,11 +46,16 @@ class PartScorer(Protocol):
         """For each block, the rows that its parts are multiplied with."""
 
 
+def standings(costs: Tensor) -> Tensor:
+    """For each of the costs (swarms, k): how many it beats, less how many beat it."""
+    # Ranks make a step blind to the scale of the loss, to outliers and to NaN.
+    ahead, behind = costs[:, :, None] < costs[:, None], costs[:, :, None] > costs[:, None]
+    return (ahead.sum(2) - behind.sum(2)).to(costs.dtype)
+
+
 def ranked_step(points: Tensor, costs: Tensor) -> Tensor:
     """Toward the points (swarms, k, dimensions) that rank well, and away from the others."""
-    # Ranks make the step blind to the scale of the loss, to outliers and to NaN.
-    ahead, behind = costs[:, :, None] < costs[:, None], costs[:, :, None] > costs[:, None]
-    standing = (ahead.sum(2) - behind.sum(2)).to(points.dtype)
+    standing = standings(costs).to(points.dtype)
     count = costs.shape[1]
     # Without ties the weights have length 1, so the step is as long as the points are spread.
     return (standing / (count * (count**2 - 1) / 3) ** 0.5).unsqueeze(1) @ points

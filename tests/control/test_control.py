@@ -62,6 +62,26 @@ class Echo(gym.Env):
         self.open = False
 
 
+class Race(gym.Env):
+    """Pays the action, in each step from `paid_from` on. Lasts 64 steps, unless it `trips`."""
+
+    observation_space, action_space = Box(-1, 1, (2,)), Box(-np.inf, np.inf, (1,))
+
+    def __init__(self, paid_from=0, trips=lambda seed: False):
+        self.paid_from, self.trips = paid_from, trips
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.taken, self.length = 0, 60 if self.trips(seed) else 64
+        return self.np_random.uniform(-1, 1, 2).astype(np.float32), {}
+
+    def step(self, action):
+        self.taken += 1
+        seen = self.np_random.uniform(-1, 1, 2).astype(np.float32)
+        reward = float(action[0]) * (self.taken >= self.paid_from)
+        return seen, reward, False, self.taken == self.length, {}
+
+
 class Skip(nn.Module):
     def __init__(self, branching=False):
         super().__init__()
@@ -140,14 +160,14 @@ def test_the_loss_is_that_of_the_model_on_the_validation_episodes(method, iterat
     assert torch.equal(result.position, weights(model))
 
 
-@pytest.mark.parametrize("method", ["classic", "cooperative"])
-def test_particles_and_their_bests_share_a_new_episode_each_iteration(method):
+@pytest.mark.parametrize(("method", "played"), [("classic", 12), ("cooperative", 6)])
+def test_particles_and_any_rescored_bests_share_a_new_episode_each_iteration(method, played):
     log, marks = [], []
     options = {"iterations": 3, "callbacks": [lambda _: marks.append(len(log))], **SMALL}
     train_policy(dense(), lambda: Echo(log), method=method, **options)
     second, third = ([each["seed"] for each in log[a:b]] for a, b in (marks[:2], marks[1:]))
-    assert second == second[:1] * 12
-    assert third == third[:1] * 12
+    assert second == second[:1] * played
+    assert third == third[:1] * played
     assert second != third
 
 
@@ -176,6 +196,36 @@ def test_max_steps_ends_the_run_and_every_step_is_reported(method):
     assert result.steps == pytest.approx(1500, abs=12 * 4 + 3 * 4)
     with pytest.raises(ValueError, match="max_steps must be a whole number"):
         train_policy(dense(), Echo, max_steps=0)
+
+
+def lengths_in_training(environment, **options):
+    """Of the episodes of iterations 1 to 16."""
+    result = train_policy(nn.Linear(2, 1), environment, iterations=17, **SMALL, **options)
+    return np.diff(result.history["steps"]) / np.diff(result.history["evaluations"])
+
+
+def test_episodes_end_early_where_their_first_steps_rank_the_particles():
+    lengths = lengths_in_training(Race)
+    assert lengths[7] == lengths[15] == 64
+    assert np.median(lengths) <= 32
+
+
+def test_a_late_reward_is_waited_for():
+    assert lengths_in_training(lambda: Race(paid_from=20)).min() >= 20
+    assert lengths_in_training(lambda: Race(paid_from=64)).min() == 64
+
+
+@pytest.mark.parametrize(
+    ("environment", "options"),
+    [
+        (Race, {"whole_episodes": True}),
+        (Race, {"method": "classic"}),
+        (lambda: Race(trips=lambda seed: seed % 2), {}),
+    ],
+    ids=["asked", "classic", "lengths differ"],
+)
+def test_episodes_are_played_out(environment, options):
+    assert lengths_in_training(environment, **options).min() >= 60
 
 
 def test_the_swarm_widens_toward_a_far_goal_unless_its_turbulence_is_given():
@@ -288,11 +338,13 @@ def test_rewards_that_are_not_finite_rank_last():
     assert torch.equal(weights(model), before)
 
 
-@pytest.mark.parametrize("method", ["classic", "cooperative"])
-def test_a_resumed_run_equals_one_that_never_stopped(method, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "task"), [("classic", Echo), ("cooperative", Echo), ("cooperative", Race)]
+)
+def test_a_resumed_run_equals_one_that_never_stopped(method, task, tmp_path):
     def train(iterations, **options):
         torch.manual_seed(0)
-        return train_policy(dense(), Echo, method=method, iterations=iterations, **SMALL | options)
+        return train_policy(dense(), task, method=method, iterations=iterations, **SMALL | options)
 
     whole = train(43)
     train(23, checkpoint=tmp_path / "run")
