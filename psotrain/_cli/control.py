@@ -15,11 +15,11 @@ from psotrain._cli.network import Network
 from psotrain._cli.report import describe_stop
 from psotrain._cli.run import Run
 
-_EPISODES = {"episodes": c.whole(1), "validation_episodes": c.whole(1)}
+_FILE_ONLY = {"episodes": c.whole(1), "validation_episodes": c.whole(1), "whole_episodes": c.flag}
 _HIDDEN = 16
 
 
-@flags.takes(*flags.RUN, *flags.NETWORK, *flags.SEARCH)
+@flags.takes(*flags.RUN, *flags.NETWORK, *flags.EPISODES, *flags.SEARCH)
 def control(
     environment: Annotated[str, flags.argument("ENVIRONMENT", "A Gymnasium id: CartPole-v1, say.")],
     target_return: Annotated[
@@ -30,7 +30,7 @@ def control(
 ) -> None:
     """Train a policy for a Gymnasium environment, and test it on unseen episodes."""
     target_loss = None if target_return is None else -target_return
-    run = Run("control", given | {"target_loss": target_loss}, (), **_EPISODES)
+    run = Run("control", given | {"target_loss": target_loss}, flags.EPISODES, **_FILE_ONLY)
 
     from torch import nn
 
@@ -50,7 +50,7 @@ def control(
     if len(shape) != 1:
         model.insert(0, nn.Flatten())
     run.begin(environment, environment, network=asdict(network))
-    keywords = config.only(run.options, *_EPISODES) | run.settings | run.limits
+    keywords = config.only(run.options, *flags.EPISODES, *_FILE_ONLY) | run.settings | run.limits
     run.end(result := train_policy(model, environment, **keywords), model)
     test = evaluate_policy(model, environment)
     run.add_to_report(

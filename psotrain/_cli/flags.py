@@ -73,6 +73,7 @@ FUNCTION = {
     "x0": Flag(str, "POINT", "A guess to start near, such as 1.5,-2.", _guesses),
     "polish": Flag(bool, None, "End with a local search.", c.flag),
 }
+EPISODES = {"max_steps": Flag(int, "N", "Stop after this many steps in all.", c.whole(1))}
 SEARCH = {
     "seed": Flag(int, "N", "The same seed gives the same result. Default: 0."),
     "iterations": Flag(int, "N", "Stop after this many in all. Default: when it stops gaining."),
@@ -94,7 +95,7 @@ READING = {
 _PANELS = {
     None: RUN,
     "The data": DATA,
-    "The search": NETWORK | FUNCTION | SEARCH,
+    "The search": NETWORK | FUNCTION | EPISODES | SEARCH,
     "How the file is written (detected, unless it is ambiguous)": READING,
 }
 CHECKS = {name: f.check for panel in _PANELS.values() for name, f in panel.items() if f.check}

@@ -11,6 +11,7 @@ from psotrain._tables.cells import counted
 _STOPS = {
     "iterations": "reached its limit of iterations",
     "max_evaluations": "reached its limit of evaluations",
+    "max_steps": "reached its limit of steps",
     "max_time": "ran out of time",
     "target_loss": "reached its target",
     "patience": "stopped gaining",

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 #: The newest version that this release reads. Version 2 adds node perturbation, and 3 the
-#: classic swarm with the settings for small networks.
+#: classic swarm with the settings for small networks, and a policy's running statistics.
 STATE_VERSION = 3
 #: A network's classic swarm of an earlier version has the textbook's defaults, and keeps them.
 TUNED_VERSION = 3
+POLICY_VERSION = 3
 
 
 def method_name(state: dict[str, Any]) -> str | None:

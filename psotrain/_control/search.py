@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain._compat.states import check_state, input_sums
+from psotrain._compat.states import POLICY_VERSION, check_state, input_sums
 from psotrain._control.environment import Task
 from psotrain._control.episodes import Arena, Played
 from psotrain._control.horizon import Horizon
@@ -203,6 +203,7 @@ class PolicySearch:
     def state_dict(self) -> dict[str, Any]:
         return {
             **method_state(self.method),
+            "version": POLICY_VERSION,
             "task": self._identity(),
             "seed": self._seed,
             "sums": torch.from_numpy(self._sums),

@@ -321,6 +321,14 @@ def test_control_saves_the_policy_that_it_tested(tmp_path, monkeypatch):
     assert "is not what the run" in refusal("control", "Acrobot-v1", "--out", tmp_path, "--resume")
 
 
+def test_control_keeps_to_max_steps_and_goes_on_with_more(tmp_path):
+    arguments = ("control", "CartPole-v1", "--out", tmp_path, "--hidden", 0, "--max-steps")
+    first = report(*arguments, 3000)
+    second = report(*arguments, 9000, "--resume")
+    assert first["stop_reason"] == second["stop_reason"] == "max_steps"
+    assert first["iterations"] < second["iterations"]
+
+
 def test_a_missing_extra_gives_the_install_command(monkeypatch, tmp_path):
     pd.DataFrame([1]).to_excel(tmp_path / "book.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
