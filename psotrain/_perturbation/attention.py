@@ -51,30 +51,41 @@ def attention_output(graph: Graph, sites: Sequence[int]) -> list[int] | None:
     return [slot]
 
 
-def through_attention(
-    graph: Graph, by_output: Mapping[int, Tensor], sites: Sequence[int]
-) -> dict[int, Tensor]:
+class ThroughAttention:
     """From the gradient by the `attention_output` to those by the sites."""
-    call = graph.calls[_users(graph, sites[0]).pop()]
-    mixed = _unshuffled(graph, call.outputs[0], by_output)
-    queries, keys, values = (graph.values[slot].to(mixed) for slot in call.inputs[:3])
-    # With the identity for its values, an attention gives its weights.
-    identity = torch.eye(keys.shape[-2]).to(graph.values[call.inputs[2]])
-    weights = Job(call, graph, {call.inputs[2]: identity.expand(*keys.shape[:-1], -1)}, 0).run()
-    weights = weights.to(mixed)
-    scores = (mixed @ values.mT).mul_(weights)
-    scores.addcmul_(weights, scores.sum(-1, keepdim=True), value=-1)
-    scores.mul_(call.kwargs.get("scale") or keys.shape[-1] ** -0.5)
-    found = scores @ keys, scores.mT @ queries, weights.mT @ mixed
-    by_input = dict(zip(call.inputs, found, strict=False))
-    return {site: _unshuffled(graph, site, by_input) for site in sites}
+
+    def __init__(self, graph: Graph, output: int, sites: Sequence[int]) -> None:
+        self._graph, self._at = graph, _users(graph, sites[0]).pop()
+        call = graph.calls[self._at]
+        self._to_heads = _Unshuffle(graph, call.outputs[0], [output])
+        self._to_sites = {site: _Unshuffle(graph, site, call.inputs[:3]) for site in sites}
+
+    def __call__(self, by_output: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        graph, call, mixed = self._graph, self._graph.calls[self._at], self._to_heads(by_output)
+        queries, keys, values = (graph.values[slot].to(mixed) for slot in call.inputs[:3])
+        # With the identity for its values, an attention gives its weights.
+        identity = torch.eye(keys.shape[-2]).to(graph.values[call.inputs[2]])
+        weights = Job(call, graph, {call.inputs[2]: identity.expand(*keys.shape[:-1], -1)}, 0).run()
+        weights = weights.to(mixed)
+        scores = (mixed @ values.mT).mul_(weights)
+        scores.addcmul_(weights, scores.sum(-1, keepdim=True), value=-1)
+        scores.mul_(call.kwargs.get("scale") or keys.shape[-1] ** -0.5)
+        found = scores @ keys, scores.mT @ queries, weights.mT @ mixed
+        by_input = dict(zip(call.inputs, found, strict=False))
+        return {site: unshuffle(by_input) for site, unshuffle in self._to_sites.items()}
 
 
-def _unshuffled(graph: Graph, slot: int, gradients: Mapping[int, Tensor]) -> Tensor:
-    """From the gradients by rearranged parts of a value to that by the value."""
-    value, like = graph.values[slot], next(iter(gradients.values()))
-    numbers = torch.arange(value.numel(), device=value.device).view(1, *value.shape)
-    shuffles, total = Subgraph(graph, [slot], gradients), like.new_zeros(value.numel())
-    for end, places in zip(shuffles.ends, shuffles(1, lambda *_: numbers), strict=True):
-        total.index_add_(0, places.flatten(), gradients[end].flatten())
-    return total.view(value.shape)
+class _Unshuffle:
+    """From the gradients by rearranged `parts` of a value to that by the value."""
+
+    def __init__(self, graph: Graph, slot: int, parts: Sequence[int]) -> None:
+        value, shuffles = graph.values[slot], Subgraph(graph, [slot], parts)
+        numbers = torch.arange(value.numel(), device=value.device).view(1, *value.shape)
+        self._shape, self._parts = value.shape, shuffles.ends
+        self._places = torch.cat([each.flatten() for each in shuffles(1, lambda *_: numbers)])
+
+    def __call__(self, gradients: Mapping[int, Tensor]) -> Tensor:
+        flat = torch.cat([gradients[part].flatten() for part in self._parts])
+        return (
+            flat.new_zeros(self._shape.numel()).index_add_(0, self._places, flat).view(self._shape)
+        )

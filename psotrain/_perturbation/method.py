@@ -44,6 +44,8 @@ class NodePerturbation:
         self.start, self.step_scale = space.start, settings.step_scale
         #: What is perturbed, for the user to read.
         self.summary = "each row has a loss of its own"
+        #: As in `Plan`.
+        self.handicap: str | None = None
         self._tracer = Tracer()
         self._turns: tuple[Plan | None, list[Turn]] = (None, [])
         self._promised: int | None = None
@@ -179,7 +181,7 @@ class NodePerturbation:
         if self._turns[0] is not plan:
             samples = self._settings.explicit.get("particles")
             self._turns = plan, deal_turns(plan.groups, plan.cost, samples)
-            self.summary = plan.summary
+            self.summary, self.handicap = plan.summary, plan.handicap
         return self._turns[1]
 
     @property

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from psotrain._compat.states import block_key, group_key
-from psotrain._perturbation.attention import attention_output
-from psotrain._perturbation.cells import hidden_states
+from psotrain._perturbation.attention import ThroughAttention, attention_output
+from psotrain._perturbation.cells import hidden_states, through_cells
 from psotrain._perturbation.constants import TUNED
 from psotrain._perturbation.independence import Independence, with_credit
 from psotrain._perturbation.nodes import Nodes
 from psotrain._perturbation.subgraph import Subgraph
 from psotrain._perturbation.terms import Rows, Sum, Sums
+from psotrain._tracing.black_boxes import HOLDS_WEIGHTS
 from psotrain._tracing.graph import CALL_COST, NUMBER_COST, Graph, kind
 from psotrain._tracing.layers import Layer, find_layers
 from psotrain._tracing.places import Places
@@ -62,6 +63,14 @@ class NodeGroup:
         #: Of one perturbed pass, and of making any at all.
         self.cost, self.overhead = nodes.cost, nodes.subgraph.overhead
         self.key = group_key(bool(layers), blocks[0].key if blocks else min(nodes.sites))
+        #: From the nodes' gradients to the layers', if a cell or an attention lies between.
+        self.carry_back: Callable[[dict[int, Tensor]], dict[int, Tensor]] | None = None
+        if earlier := [sites[0] for _, sites in layers if sites[0] not in nodes.sites]:
+            graph = nodes.graph
+            if graph.calls[graph.readers[earlier[0]][0]].name.endswith("_gates"):
+                self.carry_back = partial(through_cells, graph)
+            else:
+                self.carry_back = ThroughAttention(graph, min(nodes.sites), earlier)
 
 
 class Plan:
@@ -93,18 +102,30 @@ class Plan:
         self.refusal = None
         if not self._row_counts:
             self.refusal = "the loss mixes its rows" if self.products else "it has no layers"
-        self.summary, self.checked = self._summary(len(by_row)), False
+        #: Why many weights learn slowly, if they do.
+        self.handicap: str | None = None
+        self._describe(len(by_row))
+        self.checked = False
 
-    def _summary(self, by_row: int) -> str:
-        whole = [each for each in self.groups if not (each.layers or each.is_penalty)]
-        summary = (
-            f"each row has a loss of its own, which steers {by_row} layer{'s' * (by_row != 1)}"
-        )
-        if count := sum(group.width for group in whole):
-            summary += f"; {count:,} of the {self.count:,} weights are judged on the whole batch"
+    def _describe(self, by_row: int) -> None:
+        layers = f"{by_row} layer{'s' * (by_row != 1)}"
+        self.summary = f"each row has a loss of its own, which steers {layers}"
+        if count := sum(g.width for g in self.groups if not (g.layers or g.is_penalty)):
+            share = f"{count:,} of the {self.count:,} weights"
+            self.summary += f"; {share} are judged on the whole batch"
+            if 2 * count > self.count:
+                self.handicap = (
+                    f"{share} are in no known kind of layer, or in one whose rows are later mixed"
+                )
         if any(self.graph.calls[at].name == "black_box" for at in self.graph.used):
-            summary += "; what leaves torch is called on all perturbed rows at once"
-        return summary
+            self.summary += "; what leaves torch is called on all perturbed rows at once"
+
+    def note_hidden(self, reason: str) -> None:
+        """Some code keeps layers out of the trace, for this reason."""
+        self.refusal = self.refusal and reason
+        self.summary += f"; {reason}"
+        if HOLDS_WEIGHTS in reason:
+            self.handicap = reason
 
     def _is_aligned(self, layer: Layer) -> bool:
         if not layer.computed:

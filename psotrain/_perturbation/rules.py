@@ -201,10 +201,10 @@ def _total(job: Job) -> Tensor:
 
 
 def _cross_entropy(job: Job) -> Tensor:
-    """Along the first axis if the classes lie there in memory, as after a narrow product."""
+    """Along the first axis if the classes are few, or lie there in memory."""
     labels = job.graph.values[job.call.inputs[1]]
     ignored = labels == job.call.kwargs.get("ignore_index", -100)
-    axis = -1 if job.first.stride(-1) == 1 else 0
+    axis = -1 if job.first.stride(-1) == 1 and job.first.shape[-1] > _NARROW else 0
     index = labels.masked_fill(ignored, 0).expand(job.count, -1).unsqueeze(axis)
     picked = job.first.movedim(-1, axis).log_softmax(axis).gather(axis, index).squeeze(axis)
     return picked * (ignored.to(picked.dtype) - 1)

@@ -5,11 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from psotrain._perturbation.attention import through_attention
-from psotrain._perturbation.cells import through_cells
 from psotrain._perturbation.noise import Noise
 from psotrain._perturbation.plan import Block, NodeGroup, Plan
-from psotrain._tracing.graph import Graph
 
 #: A group's number, its perturbations, and which of their samples.
 Task = tuple[int, Noise, slice]
@@ -65,8 +62,8 @@ class Trace:
         direct, reaches_layers = self._penalty_gradient, self._penalty_gradient is not None
         for group, gradient in gradients.items():
             by_site = group.nodes.by_site(gradient)
-            if earlier := [own[0] for _, own in group.layers if own[0] not in by_site]:
-                by_site |= _carried_back(plan.graph, by_site, earlier)
+            if group.carry_back:
+                by_site |= group.carry_back(by_site)
             reaches_layers |= group.is_penalty
             if not group.layers:
                 direct = gradient.new_zeros(plan.count) if direct is None else direct
@@ -79,12 +76,3 @@ class Trace:
                     own = own + block.places.take(direct)
                 found.append((group, block, own))
         return found
-
-
-def _carried_back(
-    graph: Graph, gradients: dict[int, Tensor], sites: list[int]
-) -> dict[int, Tensor]:
-    """To the `sites` of layers that were perturbed behind a cell or an attention."""
-    if graph.calls[graph.readers[sites[0]][0]].name.endswith("_gates"):
-        return through_cells(graph, gradients)
-    return through_attention(graph, gradients, sites)

@@ -77,8 +77,7 @@ class Tracer:
             if self.doubted or not plan.checked:
                 check_plan(plan, code)
                 if tape.hidden and not plan.checked:
-                    plan.refusal = plan.refusal and tape.hidden
-                    plan.summary += f"; {tape.hidden}"
+                    plan.note_hidden(tape.hidden)
                 plan.checked, self.doubted = True, False
         except CannotBatch:
             raise

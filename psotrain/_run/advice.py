@@ -1,7 +1,5 @@
 """The warning for a run that has fallen back to a much weaker or slower path."""
 
-import re
-
 from psotrain._tracing.black_boxes import HOLDS_WEIGHTS
 
 #: What to change, by a phrase in the reason. The first that fits is taken.
@@ -39,14 +37,7 @@ def weaker(method: str, reason: object) -> str:
     )
 
 
-def partly_weaker(summary: str) -> str | None:
-    """For node perturbation, if code hides weights from it, or most are outside its layers."""
-    reason = summary.rpartition("; ")[2]
-    if HOLDS_WEIGHTS not in reason:
-        counts = re.search(r"(\d+) of the (\d+) weights", summary.replace(",", ""))
-        if not counts or 2 * int(counts[1]) <= int(counts[2]):
-            return None
-        reason = f"{counts[0]} are in no known kind of layer, or in one whose rows are later mixed"
+def partly_weaker(reason: str) -> str:
     return (
         f"Some weights are judged on the whole batch, which trains them far more slowly, because "
         f"{reason}. {_advice(reason)}"

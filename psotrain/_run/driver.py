@@ -91,8 +91,8 @@ class Driver:
         if refusal is not None and not isinstance(refusal, NotFinite):
             if method.blocks is None or self.given.asks_for_perturbation:
                 message = advice.weaker(f"a {method.algorithm}", refusal)
-        elif isinstance(method, methods.NodePerturbation):
-            message = advice.partly_weaker(method.summary)
+        elif isinstance(method, methods.NodePerturbation) and method.handicap:
+            message = advice.partly_weaker(method.handicap)
         if message := message or (why_loop and advice.slower(why_loop)):
             self.has_warned = True
             warn_user(message)
