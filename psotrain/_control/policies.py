@@ -7,6 +7,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
+from psotrain._scoring import check
 from psotrain._tracing.calls import batched
 from psotrain._tracing.chain import Chain, find_chain
 from psotrain._tracing.network import Network
@@ -72,18 +73,14 @@ class Policies:
         return lambda seen: torch.stack([one(*pair) for pair in zip(positions, seen, strict=True)])
 
     def _agrees(self, bind: Callable[[Tensor], Forward], samples: Tensor) -> bool:
-        weights = self.weights
-        ripple = torch.arange(len(samples) * weights.count, device=weights.device).sin()
-        positions = ripple.view(len(samples), -1).to(weights.dtype) * weights.scale()
-        with self.network.evaluating(), weights.borrowed():
-            expected = self._plain(positions)(samples.clone())
-            try:
-                got = bind(positions)(samples.clone())
-            except Exception:
-                # The model itself has just run, so this is no fault of the user's.
-                return False
-        margin = torch.finfo(weights.dtype).eps ** 0.5
-        return got.shape == expected.shape and got.allclose(expected, margin, margin, True)
+        def outputs(bind: Callable[[Tensor], Forward], positions: Tensor) -> Tensor:
+            """Of each position, on all the samples."""
+            forward = bind(positions.repeat_interleave(len(samples), 0))
+            return forward(torch.cat([samples] * len(positions))).reshape(len(positions), -1)
+
+        fast, plain = (functools.partial(outputs, each) for each in (bind, self._plain))
+        with self.network.evaluating(), self.weights.borrowed():
+            return check.fault(fast, plain, self.weights) is None
 
 
 def check_policy(model: nn.Module, observation: Tensor, outputs: int) -> None:

@@ -1,5 +1,6 @@
 """A multi-layer perceptron trained by `PSOTrainer`, in scikit-learn's terms."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -43,7 +44,6 @@ _CHECKS: dict[str, c.Check] = {
 #: scikit-learn's MLP divides alpha by the rows of a batch, which has at most this many.
 _ALPHA_ROWS = 200
 _PARTIAL_ITERATIONS = 10
-_ALPHA, _TOL, _PATIENCE = 1e-4, 1e-3, 50
 #: Classes count as learnt when the loss is down to this share, and gains little in so long.
 _LEFT, _LATE_PATIENCE = 0.15, 10
 
@@ -59,13 +59,13 @@ class BaseMLP(BaseEstimator):
         hidden_layer_sizes: int | Sequence[int] = (100,),
         activation: str = "relu",
         *,
-        alpha: float = _ALPHA,
+        alpha: float = 1e-4,
         metric: str | Callable[..., float] | None = None,
         batch_size: int | str = "auto",
         max_iter: int = 500,
         max_time: float | None = None,
-        tol: float = _TOL,
-        n_iter_no_change: int = _PATIENCE,
+        tol: float = 1e-3,
+        n_iter_no_change: int = 50,
         early_stopping: bool = False,
         validation_fraction: float = 0.1,
         warm_start: bool = False,
@@ -167,8 +167,9 @@ class BaseMLP(BaseEstimator):
     def _run(self, X: np.ndarray, y: np.ndarray, weight: np.ndarray, partial: bool) -> None:
         network, weighted = self._network(), bool((weight != 1).any())
         smooth, unit, on_alpha = self._smooth_loss(weighted)
+        rows = min(_ALPHA_ROWS, len(X))
         # scikit-learn's default is too small to matter, and so leaves the choice to the trainer.
-        decay = None if self.alpha == _ALPHA else on_alpha * self.alpha / min(_ALPHA_ROWS, len(X))
+        decay = None if self._has_default("alpha") else on_alpha * self.alpha / rows
         phases = [(smooth, weighted, decay, unit)]
         if self.metric is not None:
             # A metric is flat almost everywhere, so the usual loss first finds a good region.
@@ -197,8 +198,11 @@ class BaseMLP(BaseEstimator):
         """Whether to watch for `_is_learnt`. A callback would slow a small swarm for nothing."""
         count = sum(map(Tensor.numel, network.parameters()))
         is_open = is_classifier(self) and not self.early_stopping
-        is_open = is_open and (self.tol, self.n_iter_no_change) == (_TOL, _PATIENCE)
+        is_open = is_open and self._has_default("tol") and self._has_default("n_iter_no_change")
         return is_open and wants_perturbation(check_settings(settings), count, classes=True)
+
+    def _has_default(self, name: str) -> bool:
+        return getattr(self, name) == inspect.signature(BaseMLP).parameters[name].default
 
     def _fit_phase(
         self,

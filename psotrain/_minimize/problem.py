@@ -13,7 +13,7 @@ from psotrain._base.devices import widest_float
 from psotrain._compat.states import check_state
 from psotrain._minimize.constraints import INFEASIBLE, Constraints, on_host
 from psotrain._minimize.parameters import Parameters
-from psotrain._settings.swarm import Settings, choose_method, shapes_flight
+from psotrain._settings.swarm import Settings, choose_method, setting_of_the_update
 from psotrain._swarm.classic import Classic
 from psotrain._swarm.cooperative import ONE_BLOCK
 from psotrain._swarm.methods import build_method, method_state
@@ -76,7 +76,7 @@ class Problem:
             dimensions = len(self._guesses[0])
         self.dimensions = count_dimensions(given, dimensions)
         self._given = _with_guesses(given, self._guesses, self.dimensions)
-        self._build(not shapes_flight(given), None)
+        self._build(not setting_of_the_update(given), None)
 
     def _build(self, turning: bool, particles: int | None) -> None:
         defaults = ONE_BLOCK if self._name != "classic" else _TURNING if turning else _TEXTBOOK
@@ -150,7 +150,7 @@ class Problem:
                 "and this has {}".format(*lists)
             )
         swarm = state["swarm"] if "swarm" in state else state["swarms"][0]
-        if (turning := "axes" in swarm) and (name := shapes_flight(self._given)):
+        if (turning := "axes" in swarm) and (name := setting_of_the_update(self._given)):
             raise ValueError(
                 f"the saved state is of the default swarm, and cannot go on with {name}="
             )

@@ -140,5 +140,5 @@ class Evaluator:
         training, loss = self._training, self._loss(position, sample.source, statistics)
         loss = loss * sample.scale
         return training.driver.to_cost(
-            training.scorer._penalised(loss, position) if penalised else loss
+            training.scorer.with_penalty(loss, position) if penalised else loss
         )

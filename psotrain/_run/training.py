@@ -64,7 +64,7 @@ class Training:
         modes, moved = Modes.present(device), workload.has_moved()
         # Within a fit, the user's autocast has already been set aside.
         autocast = network.autocast if self.fitting else modes.autocast
-        if moved or autocast != network.autocast or not workload.stock.is_unchanged():
+        if moved or autocast != network.autocast or not workload.detector.is_unchanged():
             with ORDINARY.applied(device):
                 if not self.fitting and (moved or not workload.trains_the_same()):
                     self._begin_again()

@@ -10,8 +10,8 @@ from psotrain._base.trees import tensors_in
 from psotrain._cluster.pool import wants_pool
 from psotrain._cluster.remote import RemoteModelScorer
 from psotrain._data.sources import Draw
+from psotrain._scoring.changes import ChangeDetector
 from psotrain._scoring.model import ModelScorer
-from psotrain._scoring.stock import Stock
 from psotrain._scoring.traceable import Traceable
 from psotrain._settings.swarm import Settings
 
@@ -27,7 +27,7 @@ class Workload:
         # With one of torch's own losses, one value a row is more often a slip than meant.
         unreduced = getattr(loss_fn, "reduction", None) == "none"
         self.scorer.loss.takes_rows = not unreduced or given.asks_for_perturbation
-        self.trainable, self.stock = _trainable(model), Stock(model, loss_fn)
+        self.trainable, self.detector = _trainable(model), ChangeDetector(model, loss_fn)
         #: The fingerprint of the loaded batch, if it may come again.
         self.loaded: int | None = None
         #: The number of all rows, if that is known and they hold class labels.
@@ -45,7 +45,7 @@ class Workload:
     def doubt(self) -> None:
         """The model or the loss may have changed."""
         self.scorer.doubt()
-        self.stock = Stock(*self.scorer.arguments[:2])
+        self.detector = ChangeDetector(*self.scorer.arguments[:2])
         self._unload()
 
     def _unload(self) -> None:
@@ -73,7 +73,7 @@ class Workload:
 
     def recheck(self, around: Tensor) -> bool:
         """Check the fast paths again. If one fails, the batch must be loaded anew."""
-        if not (holds := self.scorer.recheck(around, self.stock.is_unchanged())):
+        if not (holds := self.scorer.recheck(around, self.detector.is_unchanged())):
             self._unload()
         return holds
 

@@ -13,9 +13,9 @@ from psotrain._base.devices import widest_float
 from psotrain._base.seeding import Bookmark, global_generators, seeded
 from psotrain._base.trees import copied, map_leaves, tensors_in
 from psotrain._base.weights import Weights
+from psotrain._scoring.changes import is_torchs
 from psotrain._scoring.fused_losses import Form, RowWeighted, recognise
 from psotrain._scoring.side_effects import snapshot
-from psotrain._scoring.stock import is_torchs
 from psotrain._tracing.calls import batched
 from psotrain._tracing.obstacles import first_line
 from psotrain._tracing.open_tape import OpenTape

@@ -92,23 +92,23 @@ class ModelScorer(Paths):
             return weights
         return None
 
-    def _penalised(self, losses: Tensor, positions: Tensor) -> Tensor:
+    def with_penalty(self, losses: Tensor, positions: Tensor) -> Tensor:
         return losses if self._penalty is None else losses + positions.square() @ self._penalty
 
     def score(self, positions: Tensor) -> Tensor:
         """From positions (n, count) to their losses (n,) on the loaded batch."""
-        return self._penalised(self._whole.score(positions), positions)
+        return self.with_penalty(self._whole.score(positions), positions)
 
     def plain(self, positions: Tensor) -> Tensor:
         """As `score`, by the model itself."""
-        return self._penalised(self.loop(positions), positions)
+        return self.with_penalty(self.loop(positions), positions)
 
     def present_loss(self) -> Tensor:
         """The model's own loss on the loaded batch, at the weights that it had when loaded."""
         position = self.weights.read()
         if self._present is None:
             self._present = self.loop(position[None])[0]
-        return self._penalised(self._present, position)
+        return self.with_penalty(self._present, position)
 
     def calibrate(self, position: Tensor, batches: Iterable[Batch]) -> Values:
         """The statistics that the adopted BatchNorm layers have on `batches`, at `position`."""
@@ -125,7 +125,7 @@ class ModelScorer(Paths):
         with self.network.with_statistics(statistics):
             usable = map(self._usable, batches)
             loss = plain.overall(self.network, self.loss, position, usable, self._row_size or 1)
-        return self._penalised(loss, position) if penalised else loss
+        return self.with_penalty(loss, position) if penalised else loss
 
     def traceable(self) -> Traceable:
         """The model and its loss on the loaded batch, for node perturbation."""

@@ -190,7 +190,7 @@ def _with_topology(settings: Settings) -> Settings:
     return settings.given(particles=count)
 
 
-def shapes_flight(given: Settings) -> str | None:
+def setting_of_the_update(given: Settings) -> str | None:
     """A given setting that says how particles move, and so asks for the textbook update."""
     names = (name for name in (*_CLASSIC_ONLY, *_OF_THE_UPDATE) if name in given.explicit)
     return next(names, None if given.method in ("auto", "swarm") else "method")

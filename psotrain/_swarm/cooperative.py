@@ -14,7 +14,7 @@ from psotrain._settings.swarm import Settings
 from psotrain._swarm.classic import Classic, Score
 from psotrain._swarm.random import Random
 from psotrain._swarm.space import Space
-from psotrain._swarm.turbulence import Stir, fit_stir
+from psotrain._swarm.turbulence import Damping, fit_damping
 
 #: The answer is a running mean of the context over about this share of the run, at its end.
 _AVERAGED_SHARE = 0.1
@@ -86,7 +86,7 @@ class Cooperative:
         self.to_cost, self.snap = self._swarms[0].to_cost, space.snap
         #: The point that the swarm began around and includes, if any.
         self.start, self.random = space.start, random
-        self._stirs: list[Stir] = []
+        self._dampings: list[Damping] = []
         self._rate = settings.rate
 
     @property
@@ -133,10 +133,10 @@ class Cooperative:
         self, scorer: PartScorer, context: Tensor, blocks: list[Tensor], progress: float | None
     ) -> None:
         if self.iteration % _REFIT_EVERY == 0:
-            self._stirs = [fit_stir(design, self.random) for design in scorer.designs(context)]
+            self._dampings = [fit_damping(rows, self.random) for rows in scorer.designs(context)]
         points = []
-        for swarm, block, stir in zip(self._swarms, blocks, self._stirs, strict=True):
-            moved = swarm.ask(progress, self._context[0, 0, block[:, None]], stir.shape)
+        for swarm, block, damping in zip(self._swarms, blocks, self._dampings, strict=True):
+            moved = swarm.ask(progress, self._context[0, 0, block[:, None]], damping.shape)
             points.append(torch.cat([moved, swarm.memories()], 1))
         # The other units have moved, so personal bests are scored again even on the same data.
         work = zip(self._swarms, points, scorer.score_parts(context, points), strict=True)
@@ -168,7 +168,7 @@ class Cooperative:
             "swarms": [swarm.state_dict()["swarm"] for swarm in self._swarms],
             "context": self._context.clone(),
             "average": self._average.clone(),
-            "stirs": [[part.clone() for part in stir] for stir in self._stirs],
+            "stirs": [[part.clone() for part in each] for each in self._dampings],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -176,4 +176,4 @@ class Cooperative:
             swarm.load_state_dict({"swarm": saved})
         self._context.copy_(state["context"])
         self._average.copy_(state["average"])
-        self._stirs = [Stir(*(part.to(self._context) for part in s)) for s in state["stirs"]]
+        self._dampings = [Damping(*(part.to(self._context) for part in s)) for s in state["stirs"]]

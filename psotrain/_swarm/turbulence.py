@@ -18,7 +18,7 @@ _RANK = 64
 _DAMPING = -0.25
 
 
-class Stir(NamedTuple):
+class Damping(NamedTuple):
     """`gain * (noise - noise @ directions @ directions.T)`, for a few scaled directions."""
 
     directions: Tensor
@@ -30,8 +30,8 @@ class Stir(NamedTuple):
         return noise.mul_(self.gain)
 
 
-def fit_stir(design: Tensor, random: Random) -> Stir:
-    """The stir for weights that are multiplied with the rows of `design`, (rows, fan-in).
+def fit_damping(design: Tensor, random: Random) -> Damping:
+    """For weights that are multiplied with the rows of `design`, (rows, fan-in).
 
     Noise of variance 1 then moves a pre-activation by about the size of one input.
     """
@@ -49,7 +49,7 @@ def fit_stir(design: Tensor, random: Random) -> Stir:
     kept = (strengths / floor).clamp(min=1) ** _DAMPING
     remaining = power.sum() - (strengths * (1 - kept.square())).sum()
     gain = (power.mean() / remaining.clamp(min=floor)).sqrt()
-    return Stir((directions * (1 - kept).sqrt()).to(dtype), gain.to(dtype))
+    return Damping((directions * (1 - kept).sqrt()).to(dtype), gain.to(dtype))
 
 
 def _strongest(design: Tensor, random: Random) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ _DICTIONARIES = ("_modules", "_parameters", "_buffers", "_forward_hooks", "_forw
 _requires_grad = attrgetter("requires_grad")
 
 
-class Stock:
+class ChangeDetector:
     """Any other code can read anything, and so is never known to be unchanged."""
 
     def __init__(self, model: nn.Module, loss_fn: Any) -> None:
@@ -21,7 +21,7 @@ class Stock:
             hooks._global_forward_hooks,
             hooks._global_forward_pre_hooks,
         ]
-        self._known = not any(self._live) and all(map(_is_stock, modules)) and is_torchs(loss_fn)
+        self._known = not any(self._live) and all(map(_is_built_in, modules)) and is_torchs(loss_fn)
         for module in modules if self._known else ():
             self._live += [vars(module), *(vars(module)[name] for name in _DICTIONARIES)]
         self._copies = [each.copy() for each in self._live]
@@ -37,7 +37,7 @@ class Stock:
 def is_torchs(loss_fn: Any) -> bool:
     """Whether a loss runs none of the user's code."""
     if isinstance(loss_fn, nn.Module):
-        return _is_stock(loss_fn) and not loss_fn._modules
+        return _is_built_in(loss_fn) and not loss_fn._modules
     return _is_from(loss_fn, "torch.nn.functional")
 
 
@@ -45,7 +45,7 @@ def _is_from(thing: Any, package: str) -> bool:
     return str(getattr(thing, "__module__", "")).startswith(package)
 
 
-def _is_stock(module: nn.Module) -> bool:
+def _is_built_in(module: nn.Module) -> bool:
     """Buffers and frozen weights can be edited without a sign, and so count as the user's."""
     return (
         _is_from(type(module), "torch.nn.modules")
