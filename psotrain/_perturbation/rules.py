@@ -48,13 +48,14 @@ class Job:
 
         def fill(leaf: Any) -> Any:
             if type(leaf) is not Slot:
-                return map_leaves(fill, leaf) if isinstance(leaf, tuple | list | dict) else leaf
+                return leaf
             varies = leaf.index in self.varying
             value = self.varying[leaf.index] if varies else self.graph.values[leaf.index]
             return value if change is None else change(value, varies)
 
-        args = [fill(each) for each in self.call.args]
-        kwargs = {name: fill(each) for name, each in self.call.kwargs.items()}
+        # A `fill` that called itself would be a cycle, and keep the values for the collector.
+        args = [fill(x) if type(x) is Slot else map_leaves(fill, x) for x in self.call.args]
+        kwargs = self.call.kwargs and map_leaves(fill, self.call.kwargs)
         if self.call.in_place:
             # The value before the write may be wanted again.
             args[0] = self._own_copy(args[0])

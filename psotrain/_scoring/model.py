@@ -130,6 +130,7 @@ class ModelScorer(Paths):
     def traceable(self) -> Traceable:
         """The model and its loss on the loaded batch, for node perturbation."""
         network, loss, batch = self.network, self.loss, self.batch
+        self._tape = None  # It is as large as a trace, and only a swarm's scorers read it.
         if network.recorder.fault:
             raise CannotBatch(network.recorder.fault)
         if network.differentiates:

@@ -178,10 +178,12 @@ class Network:
         return self.recorder(self.weights, run)
 
     def _forward_on(self, tape: Tape, inputs: Any, state: State) -> Any:
+        undone = tape.undone  # If the tape held itself, its values would wait for the collector.
+
         def before_write(tensor: Tensor) -> None:
             if state.holds(tensor):
                 state.save(tensor)
-                tape.undone.add(memory_of(tensor))
+                undone.add(memory_of(tensor))
                 self.written.add(memory_of(tensor))
 
         tape.before_write = before_write
