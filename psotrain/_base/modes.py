@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
 
+#: torch builds the name anew each time, which a small swarm's step feels.
+_kind_of = cache(attrgetter("type"))
+
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
-    kind = device.type
+    kind = _kind_of(device)
     enabled = kind != "meta" and torch.is_autocast_enabled(kind)
     return torch.get_autocast_dtype(kind) if enabled else None
 

@@ -24,7 +24,7 @@ class ChangeDetector:
         self._known = not any(self._live) and all(map(_is_built_in, modules)) and is_torchs(loss_fn)
         for module in modules if self._known else ():
             self._live += [vars(module), *(vars(module)[name] for name in _DICTIONARIES)]
-        self._copies = [each.copy() for each in self._live]
+        self._copies = list(map(dict, self._live))  # An OrderedDict is slow to compare.
 
     def is_unchanged(self) -> bool:
         try:

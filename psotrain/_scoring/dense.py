@@ -29,9 +29,10 @@ class DenseScorer(ChainScorer):
 
     def __call__(self, positions: Tensor) -> Tensor:
         # A swarm moves in place, so its views last. They also keep the address from reuse.
-        if (place := (positions.data_ptr(), positions.shape, positions.stride())) != self._place:
+        shape = positions.shape
+        if (place := (positions.data_ptr(), shape, positions.stride())) != self._place:
             self._chunks, self._place = self._plan(positions), place
-        return gathered(self._score, self._chunks, len(positions))
+        return gathered(self._score, self._chunks, shape[0])
 
     def _plan(self, positions: Tensor) -> list[tuple[list[_First], list[Dense]]]:
         """For each chunk of particles: its first layer on each block of rows, and its others."""
