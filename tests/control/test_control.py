@@ -364,6 +364,15 @@ def test_a_checkpoint_without_running_statistics_resumes(method, done, tmp_path)
     assert [steps > 0 for steps in result.history["steps"]] == [False] * done + [True] * 12
 
 
+def test_a_stored_checkpoint_keeps_its_steps_and_its_shortened_episodes(tmp_path):
+    stored = STORED.with_name("policy-checkpoints-2") / "cooperative.safetensors"
+    options = {"validation_episodes": 3, "checkpoint": shutil.copy(stored, tmp_path)}
+    result = train_policy(dense(3, 1), "Pendulum-v1", iterations=11, resume=True, **options)
+    assert result.history["loss"][9] == pytest.approx(1129.6366)
+    assert result.history["steps"][9] == 24_800
+    assert result.history["steps"][10] == 24_800 + 16 * 100  # half of each particle's episode
+
+
 def test_a_checkpoint_of_another_task_is_refused(tmp_path):
     options = {"iterations": 1, "checkpoint": tmp_path / "run", "resume": True, **SMALL}
     train_policy(dense(), Echo, **options)
