@@ -14,6 +14,10 @@ class Constants:
     decay_after: int = 300
     #: An estimate that is worth fewer exact rows than this steps less, by the square root.
     full_step_rows: int = 128
+    #: A factor on the step of an attention's queries, keys and values,
+    attention_step: float = 0.4
+    #: and on that of an output layer with a loss at each time step or pixel.
+    positional_output_step: float = 2.0
     #: The answer is a running mean of the weights over about this share of the run, at its end.
     averaged_share: float = 0.2
     #: The share of a gradient's running mean square that is kept, as in RMSprop.

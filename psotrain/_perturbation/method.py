@@ -145,7 +145,7 @@ class NodePerturbation:
                 gradient = update.whitened(gradient, block.inputs, state)
             if factor := update.normaliser(gradient, state):
                 caution = min(1.0, exact_rows / TUNED.full_step_rows) ** 0.5
-                block.places.add(step, gradient, -rate * caution * factor)
+                block.places.add(step, gradient, -rate * group.step * caution * factor)
 
     def _move(self, step: Tensor, momentum: float) -> None:
         """5. Momentum, any limits of the user's, and the running mean that is the answer."""

@@ -63,6 +63,8 @@ class NodeGroup:
         #: Of one perturbed pass, and of making any at all.
         self.cost, self.overhead = nodes.cost, nodes.subgraph.overhead
         self.key = group_key(bool(layers), blocks[0].key if blocks else min(nodes.sites))
+        #: A factor on its blocks' steps.
+        self.step = 1.0
         #: From the nodes' gradients to the layers', if a cell or an attention lies between.
         self.carry_back: Callable[[dict[int, Tensor]], dict[int, Tensor]] | None = None
         if earlier := [sites[0] for _, sites in layers if sites[0] not in nodes.sites]:
@@ -71,6 +73,7 @@ class NodeGroup:
                 self.carry_back = partial(through_cells, graph)
             else:
                 self.carry_back = ThroughAttention(graph, min(nodes.sites), earlier)
+                self.step = TUNED.attention_step
 
 
 class Plan:
@@ -98,6 +101,8 @@ class Plan:
         self.cost += 10 * NUMBER_COST * self.count
         #: Of the batch.
         self.rows = min(self._row_counts, default=1)
+        if of_outputs and of_outputs[-1].rows > self.rows:
+            of_outputs[-1].step = TUNED.positional_output_step
         #: Why no row has a loss of its own, if none has.
         self.refusal = None
         if not self._row_counts:

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from psotrain._data.batch import take_rows
 from psotrain._data.sources import Draw, Source, Table
@@ -17,6 +17,8 @@ from psotrain._run.training import Training
 _BATCH_ROWS = {"units": 512, "block": 256, "classic": 4096}
 #: Per row, a batch has as many rows as make about so many numbers, judged from a few.
 _BATCH_NUMBERS, _FIRST_LOOK = 2**20, 4
+#: A recurrent layer's many small calls take hardly longer on twice the rows, up to so many.
+_RECURRENT_ROWS = 256
 #: A loss that leaves torch is often a solver, whose every row is costly.
 _SOLVER_ROWS = 64
 #: The fewest iterations between evaluations of an answer whose cost is not known.
@@ -63,12 +65,14 @@ def load_first_batch(
 
 def _first_rows(training: Training, source: Source) -> int:
     """Before the method is known. The more numbers the model makes of a row, the fewer."""
-    numbers = None
+    network, numbers = training.scorer.network, None
     if isinstance(source, Table) and source.rows and _may_perturb(training):
-        numbers = training.scorer.network.numbers_made(take_rows(source.data, slice(_FIRST_LOOK)))
+        numbers = network.numbers_made(take_rows(source.data, slice(_FIRST_LOOK)))
     if not (numbers and isinstance(source, Table)):
         return _BATCH_ROWS["block"]
     rows = _BATCH_NUMBERS * min(_FIRST_LOOK, source.rows) // numbers
+    if any(isinstance(each, nn.RNNBase) for each in network.model.modules()):
+        rows = max(rows, min(2 * rows, _RECURRENT_ROWS))
     return min(_BATCH_ROWS["units"], rows // 16 * 16 or max(_FIRST_LOOK, rows))
 
 
