@@ -67,7 +67,7 @@ def _all(*places: int) -> dict[str, int]:
 TASKS = {
     "digits": Task("digits, 64-32-10", "digits", partial(dense, (64, 32, 10)), 5, _all(3, 3, 3, 5)),
     "fashion": Task(
-        "Fashion-MNIST, 784-32-10", "fashion", partial(dense, (784, 32, 10)), 20, _all(3, 0, 3, 3)
+        "Fashion-MNIST, 784-32-10", "fashion", partial(dense, (784, 32, 10)), 20, _all(0, 0, 3, 3)
     ),
     "sign": Task(
         "digits, 64-32-10, sign units",
