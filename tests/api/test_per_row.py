@@ -1,6 +1,7 @@
 """Node perturbation, through the entry points."""
 
 import copy
+import dataclasses
 import io
 import pickle
 
@@ -13,7 +14,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from psotrain import PSO, PSOTrainer
-from psotrain._perturbation import rules
+from psotrain._perturbation import plan, rules
 from psotrain._perturbation.subgraph import Subgraph
 
 X, y = blobs(96)
@@ -164,6 +165,40 @@ def test_a_loss_that_leaves_torch_gets_small_batches():
 
     assert torch.equal(position(), position(batch_size=64))
     assert not torch.equal(position(), position(batch_size=128))
+
+
+def test_a_long_sequence_gets_batches_of_twice_the_rows():
+    steps = torch.randn(400, 28, 28, generator=torch.Generator().manual_seed(0))
+
+    def position(**batch):
+        torch.manual_seed(0)
+        layers = {"a": nn.LSTM(28, 32, batch_first=True), "b": mlp(32, 1)}
+        model = Net(lambda s, x: s.b(s.a(x)[0][:, -1]), **layers)
+        trainer = PSOTrainer(model, F.mse_loss, seed=0)
+        return trainer.fit(steps, steps[:, -1, :1] + 1, iterations=2, **batch).position
+
+    assert torch.equal(position(), position(batch_size=160))
+    assert not torch.equal(position(), position(batch_size=80))
+
+
+def test_attention_steps_less_and_an_output_at_each_step_more(monkeypatch):
+    steps = torch.randn(32, 6, 4, generator=torch.Generator().manual_seed(0))
+
+    def forward(s, x):
+        parts = s.a(x)[:, None].chunk(3, -1)
+        return s.b(F.scaled_dot_product_attention(*parts, is_causal=True).flatten(1, 2))
+
+    def first_steps():
+        torch.manual_seed(0)
+        model = Net(forward, a=nn.Linear(4, 12), b=nn.Linear(4, 4))
+        start = flat(model)
+        PSOTrainer(model, F.mse_loss, method="perturbation", particles=8, seed=0).step(steps, steps)
+        return torch.stack([part.norm() for part in (flat(model) - start).split(60)])
+
+    tuned = first_steps()
+    plain = dataclasses.replace(plan.TUNED, attention_step=1.0, positional_output_step=1.0)
+    monkeypatch.setattr(plan, "TUNED", plain)
+    assert (tuned / first_steps()).tolist() == pytest.approx([0.4, 2.0], rel=1e-3)
 
 
 def test_walls_and_whole_numbers_hold():
