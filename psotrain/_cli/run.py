@@ -8,8 +8,10 @@ from psotrain._cli.config import LIMITS, SETTINGS, Options, gather, only
 from psotrain._cli.console import note, to_json
 from psotrain._cli.run_folder import CHECKPOINT, HISTORY, RECORD, REPORT, WEIGHTS, RunFolder
 
-_STOPS = {"iterations", "max_evaluations", "max_time", "target_loss", "patience", "tolerance"}
-_STOPS |= {"max_steps"}
+_STOPS = {
+    *("iterations", "max_evaluations", "max_steps", "max_time"),
+    *("target_loss", "patience", "tolerance"),
+}
 
 
 class Run:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.stats import rankdata
+import torch
+
+from psotrain._swarm.cooperative import standings
 
 #: The shares of an episode at which it may be ended, from a 32nd to the whole.
 SHARES = 2 ** np.linspace(-5, 0, 11)
@@ -44,7 +46,7 @@ class Horizon:
     def compare(self, returns: np.ndarray) -> None:
         """Learn from whole episodes: each particle's return at each share, (particles, shares)."""
         count = len(returns)
-        ranks = rankdata(np.nan_to_num(returns), axis=0) - (count + 1) / 2
+        ranks = standings(torch.from_numpy(np.nan_to_num(returns.T))).numpy()
         # Ties count as disagreement, so a reward that comes late is always waited for.
-        found = ranks.T @ ranks[:, -1] / max(count * (count**2 - 1) / 12, 1)
+        found = ranks @ ranks[-1] / max(count * (count**2 - 1) / 3, 4)
         self.agreement = ((found + (self.agreement or found)) / 2).tolist()

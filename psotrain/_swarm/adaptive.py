@@ -26,7 +26,7 @@ class Adaptive(Cooperative):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        #: A fading sum of the centre's steps, and the factor on the turbulence.
+        #: A fading sum of the context's steps, and the factor on the turbulence.
         self._path, self._gain = torch.zeros_like(self._context), self._context.new_ones(())
 
     def most_evaluations(self, changed: bool) -> int:
